@@ -1,0 +1,3 @@
+//! CobbleDB.
+
+fn main() {}
