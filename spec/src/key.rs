@@ -1,0 +1,23 @@
+//! Keys and ranges of keys.
+
+use serde::{Deserialize, Serialize};
+
+/// A key: at least one byte. Keys sort bytewise.
+pub type Key = Vec<u8>;
+
+/// The keys `from ≤ key < to`. The default is every key.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct KeyRange {
+    /// The first key inside, or `None` for no lower bound.
+    pub from: Option<Key>,
+    /// The first key past the end, or `None` for no upper bound.
+    pub to: Option<Key>,
+}
+
+impl KeyRange {
+    /// Whether `key` lies in the range.
+    pub fn contains(&self, key: &[u8]) -> bool {
+        self.from.as_deref().is_none_or(|from| from <= key)
+            && self.to.as_deref().is_none_or(|to| key < to)
+    }
+}

@@ -1,0 +1,170 @@
+//! Transactions, and the trace that visibility makes of them.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Dag, Effect, Isolation, Key, KeyRange, MergeRule, Timestamp, Value, Version, apply, valuation,
+};
+
+/// One step of a transaction, with what the store answered.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Op {
+    /// A read of a key, and the value that it gave.
+    Get(Key, Option<Value>),
+    /// A read of a range, and the entries that it gave, ascending.
+    Scan(KeyRange, Vec<(Key, Value)>),
+    /// An update of a key.
+    Update(Key, Effect),
+}
+
+impl Op {
+    /// Whether this step reads `key`. A scan reads the absent keys of its range too.
+    pub fn reads(&self, key: &[u8]) -> bool {
+        match self {
+            Self::Get(read, _) => read == key,
+            Self::Scan(range, _) => range.contains(key),
+            Self::Update(..) => false,
+        }
+    }
+}
+
+/// How a transaction ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Outcome {
+    /// It committed, at this timestamp. One without updates needs none.
+    Committed(Option<Timestamp>),
+    /// It aborted, or was refused.
+    Aborted,
+}
+
+/// A finished transaction.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Transaction {
+    /// Its name in reports.
+    pub id: u64,
+    /// The client that ran it, if it must see that client's earlier commits.
+    pub client: Option<u64>,
+    /// Its level.
+    pub isolation: Isolation,
+    /// Its snapshot timestamp.
+    pub st: Timestamp,
+    /// Its steps, in order.
+    pub ops: Vec<Op>,
+    /// How it ended.
+    pub outcome: Outcome,
+}
+
+impl Transaction {
+    /// A transaction of no particular client.
+    pub fn new(
+        id: u64,
+        isolation: Isolation,
+        st: Timestamp,
+        ops: Vec<Op>,
+        outcome: Outcome,
+    ) -> Self {
+        Self { id, client: None, isolation, st, ops, outcome }
+    }
+
+    /// Its commit timestamp, if it has one.
+    pub fn ct(&self) -> Option<Timestamp> {
+        match self.outcome {
+            Outcome::Committed(ct) => ct,
+            Outcome::Aborted => None,
+        }
+    }
+
+    /// Whether a snapshot at `t` sees it.
+    pub fn is_visible_at(&self, t: Timestamp) -> bool {
+        self.ct().is_some_and(|ct| ct < t)
+    }
+
+    /// The keys that it updates.
+    pub fn updated_keys(&self) -> BTreeSet<&Key> {
+        let keys = self.ops.iter().filter_map(|op| match op {
+            Op::Update(key, _) => Some(key),
+            Op::Get(..) | Op::Scan(..) => None,
+        });
+        keys.collect()
+    }
+
+    /// All its updates of `key`, applied into one.
+    pub fn effect(&self, key: &[u8]) -> Option<Effect> {
+        self.effect_before(self.ops.len(), key)
+    }
+
+    /// Its updates of `key` before the step with index `step`, applied into one.
+    pub fn effect_before(&self, step: usize, key: &[u8]) -> Option<Effect> {
+        self.ops.iter().take(step).fold(None, |so_far, op| match op {
+            Op::Update(updated, effect) if updated == key => apply(so_far, Some(effect.clone())),
+            _ => so_far,
+        })
+    }
+}
+
+/// A history of finished transactions.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Trace {
+    /// The transactions. Those of one client are in that client's order.
+    pub transactions: Vec<Transaction>,
+    /// How concurrent versions combine.
+    pub rule: MergeRule,
+}
+
+impl Trace {
+    /// The trace of these transactions.
+    pub fn new(transactions: Vec<Transaction>, rule: MergeRule) -> Self {
+        Self { transactions, rule }
+    }
+
+    /// The visibility graph on the indices of `transactions`: A → B when `ct(A) < st(B)`.
+    /// Two transactions with no path between them are concurrent.
+    pub fn dag(&self) -> Dag {
+        Dag::new(&self.transactions, |a, b| a.is_visible_at(b.st))
+    }
+
+    /// Every key that some transaction updates.
+    pub fn keys(&self) -> BTreeSet<&Key> {
+        self.transactions.iter().flat_map(Transaction::updated_keys).collect()
+    }
+
+    /// The committed versions of `key`.
+    pub fn versions(&self, key: &[u8]) -> Vec<Version> {
+        let version = |txn: &Transaction| Some(Version::new(txn.st, txn.ct()?, txn.effect(key)?));
+        self.transactions.iter().filter_map(version).collect()
+    }
+
+    /// The value due to a read of `key` at the step of `txn` with index `step`: the valuation at its
+    /// snapshot, then its own updates so far.
+    pub fn value_due(&self, txn: &Transaction, step: usize, key: &[u8]) -> Option<Value> {
+        let rule = match txn.isolation {
+            Isolation::Serializable => MergeRule::CommitOrder,
+            Isolation::Causal | Isolation::Snapshot => self.rule,
+        };
+        let snapshot = valuation(&self.versions(key), txn.st, rule);
+        match txn.effect_before(step, key) {
+            Some(own) => own.applied_to(snapshot),
+            None => snapshot,
+        }
+    }
+
+    /// The entries due to a scan of `range` at the step of `txn` with index `step`, ascending.
+    pub fn entries_due(
+        &self,
+        txn: &Transaction,
+        step: usize,
+        range: &KeyRange,
+    ) -> Vec<(Key, Value)> {
+        let mut keys = self.keys();
+        keys.extend(txn.updated_keys());
+        let entry = |key: &Key| Some((key.clone(), self.value_due(txn, step, key)?));
+        keys.into_iter().filter(|key| range.contains(key)).filter_map(entry).collect()
+    }
+}
