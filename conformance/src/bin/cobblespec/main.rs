@@ -1,3 +1,53 @@
-//! CobbleDB.
+//! `cobblespec`: checks transactional key-value stores against an executable specification.
 
-fn main() {}
+mod propositions;
+
+use std::io;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Checks transactional key-value stores against an executable specification.
+#[derive(Parser)]
+#[command(name = "cobblespec", version, after_help = EXIT_STATUS)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+const EXIT_STATUS: &str = "Exit status: 0 conforms, 1 a violation, 2 could not check.";
+
+#[derive(Subcommand)]
+enum Command {
+    /// List the propositions of the specification
+    Propositions(propositions::Args),
+}
+
+/// How a subcommand ended, if it could do its job. If not, it returns an error, for status 2.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Status {
+    Conforms = 0,
+    #[allow(dead_code)]
+    Violation = 1,
+}
+
+fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Propositions(args) => propositions::run(&args),
+    };
+    match outcome {
+        Ok(status) => ExitCode::from(status as u8),
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::from(2)
+        }
+    }
+}
+
+/// Prints to standard output. A reader that has gone, such as `head`, does not change the verdict.
+fn print(text: impl std::fmt::Display) -> io::Result<()> {
+    match io::Write::write_all(&mut io::stdout(), format!("{text}\n").as_bytes()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        written => written,
+    }
+}
