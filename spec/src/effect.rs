@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Value {
-    /// Any bytes, or none.
+    /// A string of bytes, which may be empty.
     Bytes(Vec<u8>),
     /// A number that increments add to.
     Counter(i64),
@@ -98,5 +98,13 @@ pub fn apply(a: Option<Effect>, b: Option<Effect>) -> Option<Effect> {
         (Some(Effect::Assign(value)), Some(b)) => Some(Effect::Assign(b.applied_to(value))),
         (Some(Effect::Incr(m)), Some(Effect::Incr(n))) => Some(Effect::Incr(m.wrapping_add(n))),
         (Some(Effect::Incr(_)), assignment) => assignment,
+    }
+}
+
+/// The value that `effect`, which may be ⊥, makes of `old`.
+pub(crate) fn after(old: Option<Value>, effect: Option<Effect>) -> Option<Value> {
+    match effect {
+        Some(effect) => effect.applied_to(old),
+        None => old,
     }
 }

@@ -4,9 +4,8 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    Dag, Effect, Isolation, Key, KeyRange, MergeRule, Timestamp, Value, Version, apply, valuation,
-};
+use crate::effect::after;
+use crate::{Dag, Effect, Isolation, Key, KeyRange, MergeRule, Timestamp, Value, Version, apply};
 
 /// One step of a transaction, with what the store answered.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -141,18 +140,29 @@ impl Trace {
         self.transactions.iter().filter_map(version).collect()
     }
 
+    /// The versions that make up the value of `key` at `t`, in the order in which they apply.
+    ///
+    /// A commit at `serializable` counts as having seen every commit before it, so a trace that is
+    /// all `serializable` is valued in commit order under either rule. This goes by the writer's level
+    /// and not the reader's, because one snapshot reads the same at every level.
+    pub fn contributors(&self, key: &[u8], t: Timestamp) -> Vec<Version> {
+        let version = |txn: &Transaction| {
+            let ct = txn.ct()?;
+            let st = if txn.isolation == Isolation::Serializable { ct } else { txn.st };
+            Some(Version::new(st, ct, txn.effect(key)?))
+        };
+        self.rule.contributors(&Vec::from_iter(self.transactions.iter().filter_map(version)), t)
+    }
+
+    /// The valuation of `key` at `t`.
+    pub fn value_at(&self, key: &[u8], t: Timestamp) -> Option<Value> {
+        self.contributors(key, t).iter().fold(None, |value, v| v.effect.applied_to(value))
+    }
+
     /// The value due to a read of `key` at the step of `txn` with index `step`: the valuation at its
     /// snapshot, then its own updates so far.
     pub fn value_due(&self, txn: &Transaction, step: usize, key: &[u8]) -> Option<Value> {
-        let rule = match txn.isolation {
-            Isolation::Serializable => MergeRule::CommitOrder,
-            Isolation::Causal | Isolation::Snapshot => self.rule,
-        };
-        let snapshot = valuation(&self.versions(key), txn.st, rule);
-        match txn.effect_before(step, key) {
-            Some(own) => own.applied_to(snapshot),
-            None => snapshot,
-        }
+        after(self.value_at(key, txn.st), txn.effect_before(step, key))
     }
 
     /// The entries due to a scan of `range` at the step of `txn` with index `step`, ascending.

@@ -1,9 +1,11 @@
 //! Propositions about traces, reads, isolation and timestamps.
 
 use std::collections::BTreeSet;
+use std::ptr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::effect::after;
 use crate::{
     Dag, Isolation, Key, KeyRange, Op, Outcome, Timestamp, Trace, Transaction, Value, Window,
 };
@@ -64,30 +66,22 @@ pub fn own_updates_are_read(trace: &Trace) -> bool {
 /// No transaction reads one key as if a commit were visible and another as if it were not.
 pub fn commits_are_atomic(trace: &Trace) -> bool {
     let reads = reads(trace);
-    let is_torn = |writer: usize, reader: &Transaction| {
-        // The trace in which the reader has the opposite view of this one commit.
-        let opposite = if trace.transactions[writer].is_visible_at(reader.st) {
-            with_outcome(trace, writer, Outcome::Aborted)
-        } else {
-            made_visible(trace, writer, reader.st)
-        };
-        let own = || reads.iter().filter(|read| std::ptr::eq(read.txn, reader));
-        own().any(|read| read.matches(trace) && !read.matches(&opposite))
-            && own().any(|read| !read.matches(trace) && read.matches(&opposite))
+    let is_torn = |writer: &Transaction, reader: &Transaction| {
+        let verdicts: Vec<(bool, bool)> = (reads.iter().filter(|read| ptr::eq(read.txn, reader)))
+            .map(|read| (read.matches(trace), read.matches_opposite_view(trace, writer)))
+            .collect();
+        writer.ct().is_some()
+            && verdicts.contains(&(true, false))
+            && verdicts.contains(&(false, true))
     };
-    let mut writers =
-        (0..trace.transactions.len()).filter(|&w| trace.transactions[w].ct().is_some());
-    !writers.any(|writer| trace.transactions.iter().any(|reader| is_torn(writer, reader)))
+    !pairs(trace).any(|(a, b)| is_torn(a, b) || is_torn(b, a))
 }
 
 /// No wrong read would be right had another transaction committed and not aborted.
 pub fn aborted_effects_are_invisible(trace: &Trace) -> bool {
     let leaked = |read: &Read| {
-        trace.transactions.iter().enumerate().any(|(index, txn)| {
-            txn.outcome == Outcome::Aborted
-                && !std::ptr::eq(txn, read.txn)
-                && read.matches(&made_visible(trace, index, read.txn.st))
-        })
+        let mut aborted = trace.transactions.iter().filter(|txn| txn.outcome == Outcome::Aborted);
+        aborted.any(|txn| !ptr::eq(txn, read.txn) && read.matches_opposite_view(trace, txn))
     };
     reads(trace).iter().all(|read| read.matches(trace) || !leaked(read))
 }
@@ -173,6 +167,19 @@ impl Read<'_> {
     fn matches(&self, trace: &Trace) -> bool {
         self.value == trace.value_due(self.txn, self.step, &self.key)
     }
+
+    /// Whether it would be right if its snapshot lacked `writer`, which it holds; or else if the
+    /// snapshot held `writer` too, after all the rest.
+    fn matches_opposite_view(&self, trace: &Trace, writer: &Transaction) -> bool {
+        let (key, st) = (&self.key, self.txn.st);
+        let snapshot = if writer.is_visible_at(st) {
+            let rest = trace.transactions.iter().filter(|&txn| !ptr::eq(txn, writer));
+            Trace::new(rest.cloned().collect(), trace.rule).value_at(key, st)
+        } else {
+            after(trace.value_at(key, st), writer.effect(key))
+        };
+        self.value == after(snapshot, self.txn.effect_before(self.step, key))
+    }
 }
 
 fn reads(trace: &Trace) -> Vec<Read<'_>> {
@@ -200,23 +207,4 @@ fn reads(trace: &Trace) -> Vec<Read<'_>> {
 fn pairs(trace: &Trace) -> impl Iterator<Item = (&Transaction, &Transaction)> {
     let all = &trace.transactions;
     all.iter().enumerate().flat_map(|(index, a)| all[index + 1..].iter().map(move |b| (a, b)))
-}
-
-fn with_outcome(trace: &Trace, index: usize, outcome: Outcome) -> Trace {
-    let mut changed = trace.clone();
-    changed.transactions[index].outcome = outcome;
-    changed
-}
-
-/// The trace in which the snapshot at `t` also sees the transaction at `index`, after all else.
-fn made_visible(trace: &Trace, index: usize, t: Timestamp) -> Trace {
-    let mut changed = trace.clone();
-    // Every timestamp moves down by one, which frees the last place below `t`.
-    let last = Timestamp(t.0.saturating_sub(1));
-    let lower = |timestamp: Timestamp| Timestamp(timestamp.0.saturating_sub(1));
-    for txn in changed.transactions.iter_mut().filter(|txn| txn.is_visible_at(t)) {
-        (txn.st, txn.outcome) = (lower(txn.st), Outcome::Committed(txn.ct().map(lower)));
-    }
-    changed.transactions[index].st = last;
-    with_outcome(&changed, index, Outcome::Committed(Some(last)))
 }
