@@ -2,6 +2,7 @@
 #![allow(dead_code)]
 
 mod hello;
+pub mod history;
 mod show;
 mod step;
 mod subject;

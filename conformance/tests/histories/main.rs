@@ -1,0 +1,5 @@
+//! Recorded histories: the fast checker, its files and its command.
+
+mod conformance {
+    mod agreement;
+}
