@@ -1,0 +1,154 @@
+//! RocksDB's optimistic transactions as a subject, with a merge operator for increments.
+
+mod values;
+
+use std::{io, path::Path, rc::Rc};
+
+use cobbledb_conformance::{
+    Begin, Feature, Hello, Isolation, Key, KeyRange, MergeRule, Subject, SubjectError,
+    SubjectResult, Value, serve,
+};
+use rocksdb::{
+    BlockBasedOptions, DBCompactionStyle, ErrorKind, IteratorMode, OptimisticTransactionDB,
+    OptimisticTransactionOptions, Options, ReadOptions, Transaction, WriteOptions,
+};
+
+fn main() -> io::Result<()> {
+    use Feature::*;
+    let hello = Hello::new("RocksDB", Isolation::Snapshot)
+        .with([Binary, Delete, Scan, ReverseScan, Flush, Compact, Persistent, SurvivesKill])
+        .with([Incr, Wrapping])
+        .merge(MergeRule::CommitOrder);
+    serve(hello, RocksDb::open)
+}
+
+struct RocksDb {
+    db: Rc<OptimisticTransactionDB>,
+}
+
+/// `None` once the commit has taken it.
+type Borrowed<'db> = Option<Transaction<'db, OptimisticTransactionDB>>;
+
+self_cell::self_cell!(
+    /// A transaction together with the database that it borrows.
+    struct Txn {
+        owner: Rc<OptimisticTransactionDB>,
+        #[covariant]
+        dependent: Borrowed,
+    }
+);
+
+impl Txn {
+    fn inner(&self) -> &Transaction<'_, OptimisticTransactionDB> {
+        self.borrow_dependent().as_ref().expect("a commit consumes the transaction")
+    }
+
+    /// A transaction's snapshot decides its conflicts, but reads use it only if told to.
+    fn read<T>(&self, read: impl FnOnce(ReadOptions) -> T) -> T {
+        let snapshot = self.inner().snapshot();
+        let mut options = ReadOptions::default();
+        options.set_snapshot(&snapshot);
+        read(options)
+    }
+}
+
+impl RocksDb {
+    fn open(dir: &Path, seed: u64) -> SubjectResult<Self> {
+        Ok(Self { db: Rc::new(OptimisticTransactionDB::open(&options(seed), dir)?) })
+    }
+}
+
+/// Settings so small that a few commits reach the deep levels.
+fn options(seed: u64) -> Options {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut tables = BlockBasedOptions::default();
+    tables.set_block_size(1 << rng.u32(6..13));
+    tables.set_block_restart_interval(rng.i32(1..=16));
+    tables.set_bloom_filter(10.0, false);
+
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    options.set_merge_operator_associative("add", values::add);
+    options.set_block_based_table_factory(&tables);
+    // By default each opening starts 16 threads to read the tables.
+    options.set_max_file_opening_threads(1);
+    options.set_write_buffer_size(1 << rng.u32(16..22));
+    options.set_num_levels(rng.i32(3..=7));
+    options.set_level_zero_file_num_compaction_trigger(rng.i32(2..=4));
+    options.set_target_file_size_base(1 << rng.u32(8..20));
+    options.set_max_bytes_for_level_base(1 << rng.u32(10..20));
+    options.set_max_bytes_for_level_multiplier(2.0);
+    options.set_level_compaction_dynamic_level_bytes(rng.bool());
+    options.set_max_successive_merges([0, 2][rng.usize(..2)]);
+    options.set_enable_blob_files(rng.u8(..4) == 0);
+    options.set_enable_blob_gc(true);
+    if rng.u8(..4) == 0 {
+        options.set_compaction_style(DBCompactionStyle::Universal);
+    }
+    options
+}
+
+impl Subject for RocksDb {
+    type Txn = Txn;
+
+    fn begin(&mut self, _: Begin) -> SubjectResult<Txn> {
+        let mut options = OptimisticTransactionOptions::default();
+        options.set_snapshot(true);
+        let writes = WriteOptions::default();
+        Ok(Txn::new(Rc::clone(&self.db), |db| Some(db.transaction_opt(&writes, &options))))
+    }
+
+    fn get(&mut self, txn: &mut Txn, key: &[u8]) -> SubjectResult<Option<Value>> {
+        let stored = txn.read(|options| txn.inner().get_opt(key, &options))?;
+        stored.as_deref().map(values::decode).transpose()
+    }
+
+    fn put(&mut self, txn: &mut Txn, key: &[u8], value: &Value) -> SubjectResult {
+        Ok(txn.inner().put(key, values::encode(value))?)
+    }
+
+    fn delete(&mut self, txn: &mut Txn, key: &[u8]) -> SubjectResult {
+        Ok(txn.inner().delete(key)?)
+    }
+
+    fn incr(&mut self, txn: &mut Txn, key: &[u8], by: i64) -> SubjectResult {
+        Ok(txn.inner().merge(key, values::encode(&Value::Counter(by)))?)
+    }
+
+    fn scan(
+        &mut self,
+        txn: &mut Txn,
+        range: &KeyRange,
+        reverse: bool,
+    ) -> SubjectResult<Vec<(Key, Value)>> {
+        txn.read(|mut options| {
+            range.from.iter().for_each(|from| options.set_iterate_lower_bound(from.clone()));
+            range.to.iter().for_each(|to| options.set_iterate_upper_bound(to.clone()));
+            let mode = if reverse { IteratorMode::End } else { IteratorMode::Start };
+            let mut entries = Vec::new();
+            for row in txn.inner().iterator_opt(mode, options) {
+                let (key, stored) = row?;
+                entries.push((key.into_vec(), values::decode(&stored)?));
+            }
+            Ok(entries)
+        })
+    }
+
+    fn commit(&mut self, mut txn: Txn) -> SubjectResult {
+        let outcome = txn.with_dependent_mut(|_, txn| txn.take().map(Transaction::commit));
+        outcome.expect("a commit consumes the transaction").map_err(|error| match error.kind() {
+            // `TryAgain` says that the memtables no longer reach back to the snapshot.
+            ErrorKind::Busy | ErrorKind::TryAgain => SubjectError::Conflict,
+            _ => error.into(),
+        })
+    }
+
+    fn flush(&mut self) -> SubjectResult {
+        Ok(self.db.flush()?)
+    }
+
+    fn compact(&mut self) -> SubjectResult {
+        self.db.compact_range::<&[u8], &[u8]>(None, None);
+        Ok(())
+    }
+}
