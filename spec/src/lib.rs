@@ -42,3 +42,7 @@ pub use propositions::Proposition;
 pub use timestamp::{Timestamp, Window};
 pub use trace::{Op, Outcome, Trace, Transaction};
 pub use valuation::{MergeRule, Version, merge, valuation};
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/semantics.md")]
+struct Manual;

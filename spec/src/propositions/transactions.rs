@@ -12,6 +12,7 @@ use crate::{
 
 /// A call that a transaction makes to its store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Call {
     /// The paper's `doBegin`.

@@ -1,0 +1,12 @@
+//! The tests of the specification. Everything else trusts it, so these do not: each expected value is
+//! written out, or computed in another way.
+
+mod conformance {
+    mod build;
+    mod effects;
+    mod isolation;
+    mod propositions;
+    mod traces;
+    mod types;
+    mod valuation;
+}
