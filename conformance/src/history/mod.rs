@@ -84,7 +84,7 @@ impl History {
         }
         let order = Order::of(&table)?;
         sweep::check(&table, &order, rule)?;
-        if summary.serializable {
+        if summary.below_serializable == 0 {
             cycle::check(&table, &order)?;
         }
         Ok(summary)
@@ -105,11 +105,9 @@ pub struct Summary {
     pub scans: u64,
     /// The puts, deletes and increments.
     pub updates: u64,
-    /// The commits at a level below `serializable`.
+    /// The commits at a level below `serializable`. The absence of cycles is promised, and so checked,
+    /// only where there are none.
     pub below_serializable: u64,
-    /// Whether the history was shown to be serializable. That is only promised, and so only checked,
-    /// where every commit is at that level.
-    pub serializable: bool,
 }
 
 impl Summary {
@@ -130,6 +128,6 @@ impl Summary {
                 }
             }
         }
-        Self { serializable: summary.below_serializable == 0, ..summary }
+        summary
     }
 }

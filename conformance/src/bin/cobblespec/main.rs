@@ -1,6 +1,7 @@
 //! `cobblespec`: checks transactional key-value stores against an executable specification.
 
 mod propositions;
+mod verify;
 
 use std::io;
 use std::process::ExitCode;
@@ -19,6 +20,8 @@ const EXIT_STATUS: &str = "Exit status: 0 conforms, 1 a violation, 2 could not c
 
 #[derive(Subcommand)]
 enum Command {
+    /// Judge a history that a database recorded, with its timestamps
+    Verify(verify::Args),
     /// List the propositions of the specification
     Propositions(propositions::Args),
 }
@@ -33,6 +36,7 @@ enum Status {
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
+        Command::Verify(args) => verify::run(&args),
         Command::Propositions(args) => propositions::run(&args),
     };
     match outcome {

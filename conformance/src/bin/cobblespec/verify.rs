@@ -1,0 +1,73 @@
+//! `cobblespec verify`.
+
+use std::path::PathBuf;
+
+use cobbledb_conformance::history::{History, Summary};
+use cobbledb_conformance::{Isolation, MergeRule};
+use serde_json::json;
+
+use crate::{Status, print};
+
+const EXAMPLE: &str = r#"A history has one finished transaction a line, in any order:
+
+  {"txn":7,"client":0,"st":4,"ct":9,"ops":[{"op":"get","key":"x","value":5},{"op":"incr","key":"x","by":1}]}
+
+A snapshot at `st` holds the commits whose `ct` is below it."#;
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLE)]
+pub(crate) struct Args {
+    /// The history file, or - for standard input
+    history: PathBuf,
+    /// The level of each transaction that names none: causal, snapshot or serializable
+    #[arg(long, value_name = "LEVEL")]
+    isolation: Isolation,
+    /// How the database combines concurrent updates of a key
+    #[arg(long, value_name = "RULE", default_value = "observed_reset")]
+    merge: Merge,
+    /// Print the verdict as one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+#[value(rename_all = "snake_case")]
+enum Merge {
+    /// An assignment overwrites only the updates that it saw
+    #[value(alias = "observed-reset")]
+    ObservedReset,
+    /// Updates apply in the order of their commits
+    #[value(alias = "commit-order")]
+    CommitOrder,
+}
+
+pub(crate) fn run(args: &Args) -> anyhow::Result<Status> {
+    let rule = match args.merge {
+        Merge::ObservedReset => MergeRule::ObservedReset,
+        Merge::CommitOrder => MergeRule::CommitOrder,
+    };
+    let verdict = History::open(&args.history, args.isolation)?.verify(rule);
+    match (&verdict, args.json) {
+        (Ok(summary), true) => print(json!({"verdict": "conforms", "summary": summary})),
+        (Ok(summary), false) => print(describe(summary, args.isolation)),
+        (Err(violation), true) => print(json!({"verdict": "violation", "violation": violation})),
+        (Err(violation), false) => print(format_args!("violation: {violation}")),
+    }?;
+    Ok(if verdict.is_ok() { Status::Conforms } else { Status::Violation })
+}
+
+fn describe(summary: &Summary, isolation: Isolation) -> String {
+    let Summary { committed, aborted, reads, scans, updates, .. } = summary;
+    let mut text = format!(
+        "conforms: committed {committed}, aborted {aborted}, reads {reads}, scans {scans}, \
+         updates {updates}"
+    );
+    let weaker = summary.below_serializable;
+    if weaker > 0 && (weaker < *committed || isolation == Isolation::Serializable) {
+        text += &format!(
+            "\nCycles were not looked for: they are ruled out only where every commit is at \
+             serializable, and {weaker} of {committed} are not."
+        );
+    }
+    text
+}
