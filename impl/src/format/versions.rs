@@ -1,0 +1,72 @@
+//! The versions of one key inside a block, newest first.
+
+use cobbledb_spec::Timestamp;
+
+use super::coding::{Decoder, EffectRef, Encode};
+
+const KIND: u8 = 0b0011;
+/// `ct - st` follows the `ct`. Otherwise it is zero.
+const LAGS: u8 = 0b0100;
+/// The operand is bytes that run to the end of the entry, so they need no length.
+const TO_END: u8 = 0b1000;
+
+/// A borrowed version.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct VersionRef<'a> {
+    pub(crate) st: Timestamp,
+    pub(crate) ct: Timestamp,
+    pub(crate) effect: EffectRef<'a>,
+}
+
+impl<'a> From<&'a cobbledb_spec::Version> for VersionRef<'a> {
+    #[inline]
+    fn from(version: &'a cobbledb_spec::Version) -> Self {
+        Self { st: version.st, ct: version.ct, effect: (&version.effect).into() }
+    }
+}
+
+impl VersionRef<'_> {
+    pub(crate) fn encode(self, is_last: bool, out: &mut Vec<u8>) {
+        // No valuation depends on what an increment saw.
+        let lag = if let EffectRef::Incr(_) = self.effect { 0 } else { self.ct.0 - self.st.0 };
+        let tail = match self.effect {
+            EffectRef::Bytes(bytes) if is_last => Some(bytes),
+            _ => None,
+        };
+        let flag = |flag: u8, is_set: bool| if is_set { flag } else { 0 };
+        out.push(self.effect.kind() | flag(LAGS, lag > 0) | flag(TO_END, tail.is_some()));
+        out.varint(self.ct.0);
+        if lag > 0 {
+            out.varint(lag);
+        }
+        match tail {
+            Some(bytes) => out.extend_from_slice(bytes),
+            None => out.operand(self.effect),
+        }
+    }
+}
+
+/// Calls `visit` with each version until it answers `false`.
+#[inline]
+pub(crate) fn decode<'a>(
+    entry: &'a [u8],
+    mut visit: impl FnMut(VersionRef<'a>) -> bool,
+) -> Option<()> {
+    let mut input = Decoder(entry);
+    let mut newer = Timestamp::MAX;
+    loop {
+        let tag = input.byte()?;
+        let ct = input.timestamp().filter(|&ct| ct < newer)?;
+        let lag = if tag & LAGS == 0 { 0 } else { input.varint()? };
+        let effect = match tag & !LAGS {
+            kind if kind <= KIND => input.operand(kind)?,
+            tag if tag == TO_END | 1 => EffectRef::Bytes(std::mem::take(&mut input.0)),
+            _ => return None,
+        };
+        let version = VersionRef { st: Timestamp(ct.0.checked_sub(lag)?), ct, effect };
+        if !visit(version) || input.is_empty() {
+            return Some(());
+        }
+        newer = ct;
+    }
+}

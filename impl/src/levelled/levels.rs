@@ -1,0 +1,166 @@
+//! Which ministores are at which level. A value of [`Levels`] never changes, so a reader that holds
+//! one sees each version exactly once, whatever is compacted meanwhile.
+
+use std::{array, sync::Arc};
+
+use cobbledb_spec::{KeyRange, Window, propositions};
+
+use crate::{
+    Result,
+    env::Runtime,
+    mirror::mirror,
+    store::{
+        Checkpoint, Cursor, Direction, Store, WalMemtable, Walk,
+        checkpoint::{RunCursor, Surroundings},
+        cursor::Merge,
+    },
+};
+
+pub(super) const LEVELS: usize = 7;
+pub(super) const LAST: usize = LEVELS - 1;
+
+/// A pair of the live level.
+pub(super) struct Live<R: Runtime> {
+    pub(super) log: u64,
+    pub(super) pair: WalMemtable<R>,
+}
+
+pub(super) struct Levels<R: Runtime> {
+    /// Oldest first.
+    pub(super) live: Vec<Arc<Live<R>>>,
+    /// L0 is oldest first. The others are in key order.
+    pub(super) levels: [Arc<[Checkpoint]>; LEVELS],
+}
+
+/// One MANIFEST transaction.
+pub(super) struct Edit<R: Runtime> {
+    pub(super) started: Option<Arc<Live<R>>>,
+    pub(super) flushed: Vec<Arc<Live<R>>>,
+    /// A checkpoint that is both removed and added moves to another level.
+    pub(super) removed: Vec<Checkpoint>,
+    pub(super) added: Vec<(usize, Checkpoint)>,
+}
+
+impl<R: Runtime> Default for Edit<R> {
+    fn default() -> Self {
+        Self { started: None, flushed: Vec::new(), removed: Vec::new(), added: Vec::new() }
+    }
+}
+
+impl<R: Runtime> Edit<R> {
+    /// The checkpoints that are removed for good.
+    pub(super) fn retired(&self) -> impl Iterator<Item = &Checkpoint> {
+        self.removed.iter().filter(|old| self.added.iter().all(|(_, new)| new.id() != old.id()))
+    }
+}
+
+impl<R: Runtime> Levels<R> {
+    pub(super) fn new(
+        live: Vec<Arc<Live<R>>>,
+        checkpoints: impl IntoIterator<Item = (usize, Checkpoint)>,
+    ) -> Self {
+        let mut levels: [Vec<Checkpoint>; LEVELS] = array::from_fn(|_| Vec::new());
+        checkpoints.into_iter().for_each(|(level, checkpoint)| levels[level].push(checkpoint));
+        levels[0].sort_by_key(|checkpoint| checkpoint.window().low);
+        for level in &mut levels[1..] {
+            level.sort_by(|a, b| a.summary().first.cmp(&b.summary().first));
+        }
+        Self { live, levels: levels.map(Into::into) }
+    }
+
+    pub(super) fn with(&self, edit: &Edit<R>) -> Self {
+        let is_live = |live: &&Arc<Live<R>>| edit.flushed.iter().all(|gone| gone.log != live.log);
+        let live = self.live.iter().filter(is_live).chain(&edit.started).cloned().collect();
+        let mut removed = Vec::from_iter(edit.removed.iter().map(Checkpoint::id));
+        removed.sort_unstable();
+        let stays = self
+            .placed()
+            .filter(|(_, checkpoint)| removed.binary_search(&checkpoint.id()).is_err());
+        let levels = Self::new(live, stays.chain(edit.added.iter().cloned()));
+        mirror!(key_ranges_are_disjoint, levels.key_ranges_are_disjoint());
+        levels
+    }
+
+    pub(super) fn key_ranges_are_disjoint(&self) -> bool {
+        self.levels[1..].iter().all(|level| {
+            let ranges = level.iter().map(|c| (&c.summary().first, &c.summary().last));
+            propositions::key_ranges_are_disjoint(&Vec::from_iter(ranges))
+        })
+    }
+
+    pub(super) fn checkpoints(&self) -> impl Iterator<Item = &Checkpoint> {
+        self.levels.iter().flat_map(|level| level.iter())
+    }
+
+    /// Each checkpoint with its level.
+    pub(super) fn placed(&self) -> impl Iterator<Item = (usize, Checkpoint)> {
+        let levels = self.levels.iter().enumerate();
+        levels
+            .flat_map(|(level, run)| run.iter().map(move |checkpoint| (level, checkpoint.clone())))
+    }
+
+    #[inline]
+    pub(super) fn lookup_live(&self, key: &[u8], walk: &mut Walk) -> Result<()> {
+        for live in self.live.iter().rev() {
+            live.pair.lookup(key, walk)?;
+            if walk.window().is_empty() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn lookup_checkpoints(&self, key: &[u8], walk: &mut Walk) -> Result<()> {
+        let by_key = self.levels[1..].iter().filter_map(|level| candidate(level, key));
+        for checkpoint in self.levels[0].iter().rev().chain(by_key) {
+            checkpoint.lookup(key, walk)?;
+            if walk.window().is_empty() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn scan(
+        &self,
+        range: &KeyRange,
+        direction: Direction,
+        window: Window,
+    ) -> Box<dyn Cursor> {
+        let matters =
+            |checkpoint: &Checkpoint| !checkpoint.window().intersection(window).is_empty();
+        let by_time = self.levels[0].iter().rev().map(|checkpoint| [checkpoint.clone()].into());
+        let runs = by_time.chain(self.levels[1..].iter().cloned());
+        let runs = runs.filter(|run: &Arc<[Checkpoint]>| run.iter().any(matters));
+
+        let live = self.live.iter().rev().map(|live| live.pair.memtable.cursor(range, direction));
+        let stored =
+            runs.map(|run| Box::new(RunCursor::new(run, range, direction)) as Box<dyn Cursor>);
+        let sources = live.chain(stored).map(|cursor| (Window::ALL, cursor));
+        Box::new(Merge::new(sources.collect(), direction))
+    }
+}
+
+/// The one checkpoint of a level below L0 that can hold `key`.
+#[inline]
+fn candidate<'a>(level: &'a [Checkpoint], key: &[u8]) -> Option<&'a Checkpoint> {
+    level.get(level.partition_point(|checkpoint| *checkpoint.summary().last < *key))
+}
+
+/// The ministores above and below those that a flush or compaction folds.
+pub(super) struct Around<R: Runtime> {
+    pub(super) newer: Levels<R>,
+    pub(super) older: Levels<R>,
+}
+
+impl<R: Runtime> Surroundings for Around<R> {
+    fn lookup_newer(&self, key: &[u8], walk: &mut Walk) -> Result<()> {
+        self.newer.lookup_live(key, walk)?;
+        self.newer.lookup_checkpoints(key, walk)
+    }
+
+    fn older_may_hold(&self, key: &[u8]) -> bool {
+        let by_key = self.older.levels[1..].iter().filter_map(|level| candidate(level, key));
+        self.older.levels[0].iter().chain(by_key).any(|checkpoint| checkpoint.spans(key))
+    }
+}

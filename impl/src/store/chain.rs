@@ -1,0 +1,141 @@
+//! The versions of one key in a map.
+
+use std::borrow::{Borrow, BorrowMut};
+
+use cobbledb_spec::{Effect, Version, propositions};
+use smallvec::SmallVec;
+
+use super::{Snapshots, Walk, effect, fold::fold};
+use crate::{
+    format::{coding::EffectRef, versions::VersionRef},
+    mirror::{self, mirror},
+};
+
+/// What an allocation costs beyond its contents.
+const ALLOCATION_OVERHEAD: usize = 16;
+
+/// Versions, oldest first, with running sums so that no read walks a run of increments.
+#[derive(Default)]
+pub(super) struct Chain(SmallVec<[Link; 1]>);
+
+struct Link {
+    version: Version,
+    /// How many increments in a row end here. Zero for an assignment.
+    run: usize,
+    /// Their sum.
+    sum: i64,
+}
+
+impl Borrow<Version> for Link {
+    fn borrow(&self) -> &Version {
+        &self.version
+    }
+}
+
+impl BorrowMut<Version> for Link {
+    fn borrow_mut(&mut self) -> &mut Version {
+        &mut self.version
+    }
+}
+
+impl Chain {
+    /// Merges one version in, and gives the change in memory used.
+    pub(super) fn insert(&mut self, version: Version, kept: &Snapshots) -> isize {
+        let mut growth = heap_size(&version) as isize;
+        // Folding only when the allocation is full keeps the cost per version constant.
+        if self.0.len() == self.0.capacity() {
+            growth -= self.memory() as isize;
+            self.make_room(kept);
+            growth += self.memory() as isize;
+        }
+
+        let newer = self.0.iter().rev().take_while(|link| link.version.ct >= version.ct).count();
+        let index = self.0.len() - newer;
+        if newer > 0 && self.0[index].version.ct == version.ct {
+            return growth - heap_size(&version) as isize;
+        }
+        self.0.insert(index, Link { version, run: 0, sum: 0 });
+        self.add_up(index);
+        mirror!(merge_is_commutative, {
+            let around = self.0[index.saturating_sub(1)..].iter().take(3);
+            propositions::versions_get_older_going_down(around.rev().map(|link| link.version.ct))
+        });
+        growth
+    }
+
+    fn make_room(&mut self, kept: &Snapshots) {
+        if self.0.len() > 1 {
+            // Only the newest ministore takes commits, so there are no horizons above it.
+            let left_over = fold(&mut self.0, kept, &[]);
+            self.0.drain(..left_over);
+            self.add_up(0);
+        }
+        let wanted = 2 * self.0.len();
+        if !(wanted..=2 * wanted).contains(&self.0.capacity()) {
+            self.0.grow(wanted);
+        }
+    }
+
+    /// Brings the running sums from `start` on up to date.
+    fn add_up(&mut self, start: usize) {
+        let (before, rest) = self.0.split_at_mut(start);
+        let mut so_far = before.last().map_or((0, 0), |link| (link.run, link.sum));
+        for link in rest {
+            so_far = match link.version.effect {
+                Effect::Incr(amount) => (so_far.0 + 1, so_far.1.wrapping_add(amount)),
+                Effect::Assign(_) => (0, 0),
+            };
+            (link.run, link.sum) = so_far;
+        }
+    }
+
+    pub(super) fn feed(&self, walk: &mut Walk) {
+        let mut links = &self.0[..];
+        let high = walk.window().high;
+        if links.last().is_some_and(|newest| newest.version.ct >= high) {
+            links = &links[..links.partition_point(|link| link.version.ct < high)];
+        }
+        while let Some(newest) = links.last() {
+            let mut version = VersionRef::from(&newest.version);
+            let mut count = 1;
+            if newest.run > 1 && walk.wants_sums() {
+                let (sum, summed) = sum_of_run(&links[links.len() - newest.run..], walk);
+                (version.effect, count) = (EffectRef::Incr(sum), summed);
+            }
+            if !walk.feed_ref(version) {
+                return;
+            }
+            links = &links[..links.len() - count];
+        }
+    }
+
+    fn memory(&self) -> usize {
+        let links = self.0.capacity() * size_of::<Link>() + ALLOCATION_OVERHEAD;
+        let values: usize = self.0.iter().map(|link| heap_size(&link.version)).sum();
+        values + if self.0.spilled() { links } else { 0 }
+    }
+}
+
+/// The sum and the number of the increments in `run` that `walk` wants, or of the newest alone.
+fn sum_of_run(run: &[Link], walk: &Walk) -> (i64, usize) {
+    let (low, newest) = (walk.window().low, run.len() - 1);
+    let skipped = match run[0].version.ct < low {
+        true => run[..newest].partition_point(|link| link.version.ct < low),
+        false => 0,
+    };
+    let sum = run[newest].sum.wrapping_sub(run[..skipped].last().map_or(0, |link| link.sum));
+    let summed = &run[skipped..];
+    mirror!(merge_is_associative, {
+        let one_by_one = summed.iter().map(|link| Some(link.version.effect.clone()));
+        summed.len() > mirror::MAX_VERSIONS
+            || one_by_one.fold(None, cobbledb_spec::apply) == Some(Effect::Incr(sum))
+    });
+    (sum, summed.len())
+}
+
+fn heap_size(version: &Version) -> usize {
+    match effect::value_len(&version.effect) {
+        0 => 0,
+        length => length + ALLOCATION_OVERHEAD,
+    }
+}

@@ -1,0 +1,135 @@
+//! Scans a *run*: checkpoints with disjoint key ranges, in key order.
+
+use std::{ops::Range, sync::Arc};
+
+use cobbledb_spec::KeyRange;
+
+use super::Checkpoint;
+use crate::{
+    Error, Result,
+    format::block::BlockCursor,
+    store::{Cursor, Direction, Walk},
+};
+
+pub(crate) struct RunCursor {
+    run: Arc<[Checkpoint]>,
+    range: KeyRange,
+    direction: Direction,
+    uses_cache: bool,
+    /// The checkpoints not yet entered, and the one that is being read.
+    checkpoints: Range<usize>,
+    checkpoint: usize,
+    /// Likewise for the blocks of that checkpoint.
+    blocks: Range<usize>,
+    block: usize,
+    entries: Option<BlockCursor>,
+}
+
+impl RunCursor {
+    pub(crate) fn new(run: Arc<[Checkpoint]>, range: &KeyRange, direction: Direction) -> Self {
+        let from = range.from.as_ref();
+        let start = run.partition_point(|c| from.is_some_and(|from| c.summary().last < *from));
+        let to = range.to.as_ref();
+        let end = run.partition_point(|c| to.is_none_or(|to| c.summary().first < *to));
+        Self {
+            run,
+            range: range.clone(),
+            direction,
+            uses_cache: true,
+            checkpoints: start..end,
+            checkpoint: 0,
+            blocks: 0..0,
+            block: 0,
+            entries: None,
+        }
+    }
+
+    /// Reads everything once, and leaves the cache to those who will read again.
+    pub(crate) fn whole(run: Vec<Checkpoint>) -> Self {
+        Self {
+            uses_cache: false,
+            ..Self::new(run.into(), &KeyRange::default(), Direction::Forward)
+        }
+    }
+
+    pub(super) fn malformed(&self) -> Error {
+        self.run[self.checkpoint].malformed(self.block)
+    }
+
+    /// Loads the next block that can hold a key of the range.
+    fn next_block(&mut self) -> Result<Option<BlockCursor>> {
+        loop {
+            if let Some(block) = take(&mut self.blocks, self.direction) {
+                self.block = block;
+                let checkpoint = &self.run[self.checkpoint];
+                return Ok(Some(BlockCursor::new(match self.uses_cache {
+                    true => checkpoint.cached_block(block)?,
+                    false => Arc::new(checkpoint.read_block(block)?),
+                })));
+            }
+            let Some(checkpoint) = take(&mut self.checkpoints, self.direction) else {
+                return Ok(None);
+            };
+            let table = self.run[checkpoint].table()?;
+            let block_for = |bound: &Option<Vec<u8>>| table.block_for(bound.as_deref()?);
+            let end = block_for(&self.range.to).map_or(table.block_count(), |last| last + 1);
+            self.blocks = block_for(&self.range.from).unwrap_or(0)..end;
+            self.checkpoint = checkpoint;
+        }
+    }
+
+    /// Moves to the first entry of a block that is not before the start of the scan.
+    fn enter(&self, entries: &mut BlockCursor) -> Option<bool> {
+        let is_first_block = self.entries.is_none();
+        match (self.direction, &self.range) {
+            (Direction::Forward, KeyRange { from: Some(from), .. }) if is_first_block => {
+                entries.seek(from)
+            }
+            (Direction::Forward, _) => entries.next(),
+            (Direction::Reverse, KeyRange { to: Some(to), .. }) if is_first_block => {
+                entries.seek(to)?;
+                entries.previous()
+            }
+            (Direction::Reverse, _) => {
+                entries.seek_to_end();
+                entries.previous()
+            }
+        }
+    }
+}
+
+fn take(range: &mut Range<usize>, direction: Direction) -> Option<usize> {
+    match direction {
+        Direction::Forward => range.next(),
+        Direction::Reverse => range.next_back(),
+    }
+}
+
+impl Cursor for RunCursor {
+    fn advance(&mut self) -> Result<bool> {
+        let mut landed = match (&mut self.entries, self.direction) {
+            (None, _) => Some(false),
+            (Some(entries), Direction::Forward) => entries.next(),
+            (Some(entries), Direction::Reverse) => entries.previous(),
+        };
+        while !landed.ok_or_else(|| self.malformed())? {
+            let Some(mut entries) = self.next_block()? else { return Ok(false) };
+            landed = self.enter(&mut entries);
+            self.entries = Some(entries);
+        }
+        Ok(match self.direction {
+            Direction::Forward => self.range.to.as_deref().is_none_or(|to| self.key() < to),
+            Direction::Reverse => self.range.from.as_deref().is_none_or(|from| from <= self.key()),
+        })
+    }
+
+    #[inline]
+    fn key(&self) -> &[u8] {
+        self.entries.as_ref().map_or(&[], BlockCursor::key)
+    }
+
+    fn feed(&mut self, walk: &mut Walk) -> Result<()> {
+        let entry = self.entries.as_ref().map_or(&[][..], BlockCursor::value);
+        self.run[self.checkpoint].feed(self.block, entry, walk)
+    }
+}

@@ -1,0 +1,111 @@
+//! Ordered scans, and merging those of several ministores into one.
+
+use std::{cmp::Ordering, ops::Bound};
+
+use cobbledb_spec::{KeyRange, Window};
+
+use super::Walk;
+use crate::Result;
+
+/// The order of a scan.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Direction {
+    /// Ascending keys.
+    Forward,
+    /// Descending keys.
+    Reverse,
+}
+
+impl Direction {
+    /// `Less` if a scan in this direction meets `a` first.
+    #[inline]
+    pub(crate) fn compare(self, a: &[u8], b: &[u8]) -> Ordering {
+        match self {
+            Self::Forward => a.cmp(b),
+            Self::Reverse => b.cmp(a),
+        }
+    }
+}
+
+/// A position among a store's keys, which starts before the first.
+///
+/// Once `advance` has answered `false` or any call has failed, it is not used again.
+pub trait Cursor: Send {
+    /// Moves to the next key, and answers whether there is one.
+    fn advance(&mut self) -> Result<bool>;
+
+    /// The key that `advance` moved to.
+    fn key(&self) -> &[u8];
+
+    /// Feeds that key's versions to `walk`, as [`Store::lookup`](super::Store::lookup) would.
+    fn feed(&mut self, walk: &mut Walk) -> Result<()>;
+}
+
+/// The bounds of `range`, in a form that `BTreeMap::range` accepts even if they are inverted.
+pub(crate) fn bounds(range: &KeyRange) -> (Bound<&[u8]>, Bound<&[u8]>) {
+    let (from, to) = (range.from.as_deref(), range.to.as_deref());
+    let to = to.map(|to| from.map_or(to, |from| from.max(to)));
+    (from.map_or(Bound::Unbounded, Bound::Included), to.map_or(Bound::Unbounded, Bound::Excluded))
+}
+
+/// The union of several cursors. A key that some share gets the versions of them all.
+pub(crate) struct Merge<'a> {
+    /// Newest first, each with the window in which it is read.
+    sources: Vec<(Window, Box<dyn Cursor + 'a>)>,
+    direction: Direction,
+    /// The sources at the current key, newest first.
+    current: Vec<usize>,
+    /// The sources at later keys. The nearest is last, and at one key the newest is.
+    waiting: Vec<usize>,
+}
+
+impl<'a> Merge<'a> {
+    pub(crate) fn new(sources: Vec<(Window, Box<dyn Cursor + 'a>)>, direction: Direction) -> Self {
+        Self { current: (0..sources.len()).collect(), waiting: Vec::new(), sources, direction }
+    }
+
+    #[inline]
+    fn compare(&self, a: usize, b: usize) -> Ordering {
+        self.direction.compare(self.sources[a].1.key(), self.sources[b].1.key())
+    }
+}
+
+impl Cursor for Merge<'_> {
+    fn advance(&mut self) -> Result<bool> {
+        while let Some(source) = self.current.pop() {
+            if !self.sources[source].1.advance()? {
+                continue;
+            }
+            // Most keys come from the largest source, which then stays ahead of all the others.
+            let nearest = self.waiting.last().filter(|_| self.current.is_empty());
+            if nearest.is_some_and(|&nearest| self.compare(source, nearest).is_lt()) {
+                self.current.push(source);
+                return Ok(true);
+            }
+            let is_later =
+                |&other: &usize| self.compare(other, source).then(other.cmp(&source)).is_gt();
+            self.waiting.insert(self.waiting.partition_point(is_later), source);
+        }
+        let Some(first) = self.waiting.pop() else { return Ok(false) };
+        self.current.push(first);
+        while self.waiting.last().is_some_and(|&next| self.compare(next, first).is_eq()) {
+            self.current.extend(self.waiting.pop());
+        }
+        Ok(true)
+    }
+
+    #[inline]
+    fn key(&self) -> &[u8] {
+        self.sources[self.current[0]].1.key()
+    }
+
+    fn feed(&mut self, walk: &mut Walk) -> Result<()> {
+        for &source in &self.current {
+            let (window, cursor) = &mut self.sources[source];
+            if !walk.window().intersection(*window).is_empty() {
+                walk.within(*window, |walk| cursor.feed(walk))?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,77 @@
+//! The persistent map: a map that is sealed, and then written whole.
+
+use cobbledb_spec::{KeyRange, Timestamp, Window};
+
+use super::{Checkpoint, Commit, Cursor, Direction, Map, Snapshots, Store, Walk};
+use crate::{Result, env::Location, mirror::mirror};
+
+/// A map whose commits reach the disk only when it is [persisted](Self::persist).
+///
+/// It takes no lock: the caller sees to it that one map at a time has the file.
+#[derive(Debug)]
+pub struct PersistentMap {
+    map: Map,
+    location: Location,
+}
+
+impl PersistentMap {
+    /// An empty map, to be persisted in a new file.
+    pub fn create(location: impl Into<Location>) -> Result<Self> {
+        let location = location.into();
+        location.check_vacant()?;
+        Ok(Self { map: Map::new(), location })
+    }
+
+    /// Loads what was last persisted into a new map, which takes commits again.
+    pub fn recover(location: impl Into<Location>) -> Result<Self> {
+        let (map, location) = (Map::new(), location.into());
+        let file = Checkpoint::recover(location.clone())?;
+        let mut cursor = file.scan(&KeyRange::default(), Direction::Forward, Window::ALL)?;
+        while cursor.advance()? {
+            let mut walk = Walk::collecting(Window::ALL);
+            cursor.feed(&mut walk)?;
+            let versions = walk.into_versions().into_iter().rev();
+            map.insert(versions.map(|v| (cursor.key(), v)), &Snapshots::all(Timestamp::MIN))?;
+        }
+        Ok(Self { map, location })
+    }
+
+    /// Seals the map, and atomically replaces its file with every version that it holds.
+    pub fn persist(&self) -> Result<()> {
+        self.map.seal();
+        let sealed = self.map.totals().window;
+        let written = Checkpoint::of(&self.map, &self.location, &Snapshots::all(self.map.high()))?;
+        mirror!(
+            sealed_store_never_changes,
+            sealed.is_none_or(|sealed| sealed.high == written.high())
+        );
+        Ok(())
+    }
+}
+
+impl Store for PersistentMap {
+    fn commit(&self, group: &[Commit], kept: &Snapshots) -> Result<()> {
+        self.map.commit(group, kept)
+    }
+
+    fn lookup(&self, key: &[u8], walk: &mut Walk) -> Result<()> {
+        self.map.lookup(key, walk)
+    }
+
+    fn scan(
+        &self,
+        range: &KeyRange,
+        direction: Direction,
+        window: Window,
+    ) -> Result<Box<dyn Cursor + '_>> {
+        self.map.scan(range, direction, window)
+    }
+
+    fn high(&self) -> Timestamp {
+        self.map.high()
+    }
+
+    fn close(&self) -> Result<()> {
+        self.persist()
+    }
+}

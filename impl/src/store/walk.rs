@@ -1,0 +1,162 @@
+//! The walk that turns a key's versions into its value.
+//!
+//! Versions are met newest first, across ministores. Increments are added up. The first assignment
+//! is the base, and every assignment raises the *horizon* to its snapshot, because it overwrote all
+//! that it saw. The walk ends at the first version below the horizon:
+//!
+//! ```text
+//!   [2,3] =0     the base; the horizon rises to 2
+//!   [2,2] +10    not below the horizon, so it counts
+//!   [1,1] =50    below the horizon: the value is 10
+//! ```
+//!
+//! Without concurrency `st = ct`, and the walk ends at the first assignment, as the paper's does.
+
+use cobbledb_spec::{Effect, MergeRule, Timestamp, Value, Version, Window, valuation};
+
+use super::effect;
+use crate::{
+    format::{coding::EffectRef, versions::VersionRef},
+    mirror::{self, mirror},
+};
+
+/// Receives the versions of one key from [`Store::lookup`](super::Store::lookup), newest first.
+#[derive(Debug)]
+pub struct Walk {
+    /// Versions outside are not this walk's business.
+    bounds: Window,
+    horizon: Timestamp,
+    /// The `ct` of the last version met.
+    last: Timestamp,
+    goal: Goal,
+    /// What was collected; on the way to a value, only for the mirror.
+    met: Vec<Version>,
+}
+
+#[derive(Debug)]
+enum Goal {
+    Value { base: Option<Effect>, sum: Option<i64> },
+    Newest,
+    Versions,
+    Horizons(Vec<Timestamp>),
+}
+
+impl Walk {
+    /// A walk to the value in the snapshot `st`.
+    pub fn at(st: Timestamp) -> Self {
+        Self::new(Window::new(Timestamp::MIN, st), Goal::Value { base: None, sum: None })
+    }
+
+    /// A walk that collects every version in `window`.
+    pub fn collecting(window: Window) -> Self {
+        Self::new(window, Goal::Versions)
+    }
+
+    /// A walk that ends at the newest version in `window`.
+    pub(crate) fn newest_in(window: Window) -> Self {
+        Self::new(window, Goal::Newest)
+    }
+
+    /// A walk that collects the `st` of every assignment in `window`.
+    pub(crate) fn horizons_in(window: Window) -> Self {
+        Self::new(window, Goal::Horizons(Vec::new()))
+    }
+
+    fn new(bounds: Window, goal: Goal) -> Self {
+        Self { bounds, horizon: Timestamp::MIN, last: Timestamp::MAX, goal, met: Vec::new() }
+    }
+
+    /// The commit timestamps that can still matter. A store may skip everything else.
+    #[inline]
+    pub fn window(&self) -> Window {
+        self.bounds.intersection(Window { low: self.horizon, high: self.last })
+    }
+
+    /// Takes the next version, and answers whether an older one could still matter. Versions that
+    /// the snapshot does not see are passed over.
+    pub fn feed(&mut self, version: &Version) -> bool {
+        self.feed_ref(version.into())
+    }
+
+    #[inline]
+    pub(crate) fn feed_ref(&mut self, version: VersionRef<'_>) -> bool {
+        let VersionRef { st, ct, effect } = version;
+        if !self.bounds.contains(ct) {
+            return ct >= self.bounds.high;
+        }
+        mirror!(merge_is_idempotent, ct != self.last);
+        mirror!(versions_get_older_going_down, ct < self.last);
+        self.last = ct;
+        if ct < self.horizon {
+            return false;
+        }
+        match (&mut self.goal, effect) {
+            (Goal::Value { sum, .. }, EffectRef::Incr(amount)) => {
+                *sum = Some(sum.unwrap_or(0).wrapping_add(amount));
+            }
+            (Goal::Value { base, .. }, assignment) => {
+                base.get_or_insert_with(|| assignment.to_effect());
+                self.horizon = self.horizon.max(st);
+            }
+            (Goal::Newest, _) => self.horizon = ct,
+            (Goal::Versions, _) => self.met.push(Version { st, ct, effect: effect.to_effect() }),
+            (Goal::Horizons(_), EffectRef::Incr(_)) => {}
+            (Goal::Horizons(horizons), _) => horizons.push(st),
+        }
+        if cfg!(debug_assertions) && self.wants_sums() && self.met.len() <= mirror::MAX_VERSIONS {
+            self.met.push(Version { st, ct, effect: effect::sample(&effect.to_effect()) });
+        }
+        !self.window().is_empty()
+    }
+
+    /// Whether adjacent increments may be fed as their sum, under the highest of their `ct`s.
+    pub(crate) fn wants_sums(&self) -> bool {
+        !matches!(self.goal, Goal::Versions)
+    }
+
+    /// Runs `lookup` with the walk blind to everything outside `window`.
+    pub fn within<T>(&mut self, window: Window, lookup: impl FnOnce(&mut Self) -> T) -> T {
+        let bounds = self.bounds;
+        self.bounds = bounds.intersection(window);
+        let result = lookup(self);
+        self.bounds = bounds;
+        result
+    }
+
+    /// The value that a walk from [`at`](Self::at) arrived at.
+    pub fn into_value(self) -> Option<Value> {
+        let Goal::Value { base, sum } = self.goal else { return None };
+        let mut value = if let Some(Effect::Assign(value)) = base { value } else { None };
+        if let Some(sum) = sum {
+            effect::add_to_value(&mut value, sum);
+        }
+        mirror!(
+            lookup_equals_valuation,
+            self.met.len() > mirror::MAX_VERSIONS
+                || value.as_ref().map(effect::sample_value)
+                    == valuation(&self.met, self.bounds.high, MergeRule::ObservedReset)
+        );
+        value
+    }
+
+    /// The versions that a walk from [`collecting`](Self::collecting) met, newest first.
+    pub fn into_versions(self) -> Vec<Version> {
+        if self.wants_sums() { Vec::new() } else { self.met }
+    }
+
+    /// Collects into `versions`, whose allocation is used again.
+    pub(crate) fn reusing(mut self, mut versions: Vec<Version>) -> Self {
+        versions.clear();
+        self.met = versions;
+        self
+    }
+
+    pub(crate) fn into_horizons(self) -> Vec<Timestamp> {
+        if let Goal::Horizons(horizons) = self.goal { horizons } else { Vec::new() }
+    }
+
+    /// The `ct` of the last version met.
+    pub(crate) fn last_met(&self) -> Option<Timestamp> {
+        (self.last != Timestamp::MAX).then_some(self.last)
+    }
+}

@@ -1,0 +1,133 @@
+//! The transaction manager: begins transactions on a store, and looks after what they share.
+
+use std::{fmt, sync::Arc};
+
+use cobbledb_spec::{Effect, Isolation, Timestamp};
+
+use super::{Coordinator, descriptor::Descriptor, queue::Queue};
+use crate::{
+    Error, Result,
+    env::{Atomic, Native, Runtime},
+    store::{Snapshots, Store},
+};
+
+/// Runs transactions on a store, from any number of threads. Cheap to clone.
+///
+/// A store has one manager at a time, and takes no commits from anyone else meanwhile.
+pub struct Manager<S, R: Runtime = Native>(pub(super) Arc<Shared<S, R>>);
+
+pub(super) struct Shared<S, R: Runtime> {
+    pub(super) store: S,
+    pub(super) queue: Queue<R>,
+    first: Timestamp,
+    is_closed: Atomic<R>,
+}
+
+impl<S: Store> Manager<S> {
+    /// A manager that keeps a snapshot only while some transaction uses it.
+    pub fn new(store: S) -> Self {
+        Self::with_retention(store, 0)
+    }
+
+    /// A manager that also keeps every snapshot until it is `commits` commits old.
+    pub fn with_retention(store: S, commits: u64) -> Self {
+        Self::new_in(store, commits)
+    }
+}
+
+impl<S: Store, R: Runtime> Manager<S, R> {
+    #[doc(hidden)]
+    pub fn new_in(store: S, retention: u64) -> Self {
+        // One is skipped, so that the last snapshot of an earlier manager is not taken for ours.
+        let first = store.high().next();
+        let queue = Queue::new(first, retention);
+        Self(Arc::new(Shared { store, queue, first, is_closed: Atomic::new(0) }))
+    }
+
+    /// Begins a transaction that sees every commit acknowledged so far.
+    pub fn begin(&self, isolation: Isolation) -> Result<Coordinator<S, R>> {
+        self.begin_on(None, isolation)
+    }
+
+    /// Begins a transaction at the snapshot `st`, which must be retained or still in use.
+    pub fn begin_at(&self, st: Timestamp, isolation: Isolation) -> Result<Coordinator<S, R>> {
+        self.begin_on(Some(st), isolation)
+    }
+
+    fn begin_on(&self, st: Option<Timestamp>, isolation: Isolation) -> Result<Coordinator<S, R>> {
+        self.check_open()?;
+        let (id, st) = self.0.queue.timestamps.pin(st)?;
+        let began = self.0.store.begin(id, st);
+        began.inspect_err(|_| self.0.queue.timestamps.unpin(st))?;
+        Ok(Coordinator::new(self.0.clone(), Descriptor::new(id, st, isolation)))
+    }
+
+    /// Commits one update as if its transaction began and ended in the same instant. It is never
+    /// refused, and no isolation level can tell it from a serial one.
+    pub fn apply(&self, key: &[u8], effect: Effect) -> Result<()> {
+        let mut txn = self.begin(Isolation::Causal)?;
+        txn.update(key, effect)?;
+        txn.finish(true).map(drop)
+    }
+
+    /// Waits for the commits that are under way.
+    pub(crate) fn settle(&self) {
+        self.0.queue.settle();
+    }
+
+    /// Calls [`Store::flush`] with the snapshots that are kept.
+    pub fn flush(&self) -> Result<()> {
+        self.check_open()?;
+        self.0.store.flush(&self.kept())
+    }
+
+    /// Calls [`Store::compact`] with the snapshots that are kept.
+    pub fn compact(&self) -> Result<()> {
+        self.check_open()?;
+        self.0.store.compact(&self.kept())
+    }
+
+    /// Waits for the commits under way, refuses all later ones, and closes the store.
+    pub fn close(&self) -> Result<()> {
+        self.0.is_closed.set(1);
+        self.0.queue.close();
+        self.0.store.close()
+    }
+
+    /// The store.
+    pub fn store(&self) -> &S {
+        &self.0.store
+    }
+
+    /// The snapshots that are in use or can still be begun.
+    pub fn kept(&self) -> Snapshots {
+        self.0.queue.timestamps.kept(usize::MAX)
+    }
+
+    /// How many commits there have been, and how many were refused.
+    pub(crate) fn counts(&self) -> (u64, u64) {
+        (self.0.queue.timestamps.peek().0 - self.0.first.0, self.0.queue.conflicts())
+    }
+
+    pub(crate) fn check_open(&self) -> Result<()> {
+        self.0.check_open()
+    }
+}
+
+impl<S, R: Runtime> Shared<S, R> {
+    pub(super) fn check_open(&self) -> Result<()> {
+        if self.is_closed.get() == 0 { Ok(()) } else { Err(Error::Closed) }
+    }
+}
+
+impl<S, R: Runtime> Clone for Manager<S, R> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<S: fmt::Debug, R: Runtime> fmt::Debug for Manager<S, R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Manager").field(&self.0.store).finish()
+    }
+}
