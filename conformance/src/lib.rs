@@ -4,6 +4,7 @@
 mod hello;
 pub mod history;
 mod show;
+pub mod sim;
 mod step;
 mod subject;
 mod wire;

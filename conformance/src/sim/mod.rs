@@ -1,0 +1,287 @@
+//! A simulated disk, to put under the real engine.
+//!
+//! It keeps apart what reads show and what is durable, and promises no more than [`Fs`] does.
+//! Every choice that it makes follows from its seed.
+//!
+//! ```
+//! use cobbledb::{Db, Options};
+//! use cobbledb_conformance::sim::Disk;
+//!
+//! let disk = Disk::new(7);
+//! let options = Options::new().background_threads(false);
+//! let db = Db::open_with(disk.location("/db"), options.clone())?;
+//! db.incr("visits", 1)?;
+//!
+//! disk.lose_power();
+//! let db = Db::open_with(disk.location("/db"), options)?;
+//! assert_eq!(db.get_counter("visits")?, Some(1));
+//! # Ok::<(), cobbledb::Error>(())
+//! ```
+
+mod contents;
+mod directory;
+mod process;
+mod tree;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt, io,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use cobbledb::env::{Fs, Location};
+use fastrand::Rng;
+
+use self::{
+    process::Process,
+    tree::{NodeId, Tree},
+};
+
+/// A handle on a simulated disk. Clones share the disk; [`Disk::fork`] copies it.
+#[derive(Clone)]
+pub struct Disk {
+    /// Never held across a call out, so loom and shuttle need not know of it.
+    state: Arc<Mutex<State>>,
+}
+
+type Hook = Arc<dyn Fn(&Disk, &Call<'_>) + Send + Sync>;
+
+struct State {
+    tree: Tree,
+    rng: Rng,
+    /// Counts kills and power losses. Whatever was handed out in an earlier epoch is dead.
+    epoch: u64,
+    locked: BTreeSet<NodeId>,
+    faults: BTreeMap<u64, Fault>,
+    is_broken: bool,
+    capacity: Option<u64>,
+    ignored: Option<SyncKind>,
+    hook: Option<Hook>,
+    counts: Counts,
+}
+
+/// An I/O call that is about to be made.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Call<'a> {
+    /// How many calls the disk has taken before it.
+    pub number: u64,
+    /// Which method it is.
+    pub op: Op,
+    /// Its first path, or the one at which its file was opened.
+    pub path: &'a Path,
+}
+
+/// A method of [`Fs`] or of [`File`](cobbledb::env::File).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "each is named after its method")]
+pub enum Op {
+    Create,
+    Open,
+    Rename,
+    Remove,
+    CreateDir,
+    List,
+    SyncDir,
+    Lock,
+    Read,
+    Write,
+    Size,
+    Sync,
+}
+
+/// What can befall a call. In each case it returns an error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Fault {
+    /// It fails, and may have taken effect all the same: a write in part. A failed sync may lose
+    /// what it was to write for good, although reads still show it and the next sync succeeds.
+    Fail,
+    /// It fails in that way, and so does every later call until [`Disk::repair`].
+    Break,
+    /// The process is killed during it.
+    Kill,
+    /// The power fails during it.
+    PowerLoss,
+}
+
+/// A kind of sync, told by the name that the file has at the time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SyncKind {
+    /// Of a file that is none of the next three.
+    Log,
+    /// Of `*.ckpt`.
+    Checkpoint,
+    /// Of `MANIFEST`.
+    Manifest,
+    /// Of `*.tmp`.
+    Temporary,
+    /// Of a directory that holds only files.
+    Directory,
+    /// Of a directory that holds another.
+    ParentDirectory,
+}
+
+impl SyncKind {
+    /// Every kind.
+    pub const ALL: &[Self] = &[
+        Self::Log,
+        Self::Checkpoint,
+        Self::Manifest,
+        Self::Temporary,
+        Self::Directory,
+        Self::ParentDirectory,
+    ];
+}
+
+/// What a disk has been asked to do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counts {
+    /// Calls of every kind, but for those of dead processes.
+    pub calls: u64,
+    /// Calls that met a [`Fault`] or a full disk.
+    pub faults: u64,
+    /// Syncs of files and of directories.
+    pub syncs: u64,
+    /// Bytes read.
+    pub bytes_read: u64,
+    /// Bytes written.
+    pub bytes_written: u64,
+    /// Files that are open now.
+    pub open_files: usize,
+    /// The most that have been open at once.
+    pub peak_open_files: usize,
+}
+
+impl Disk {
+    /// A disk that holds only its root directory. Relative paths start there.
+    pub fn new(seed: u64) -> Self {
+        Self::with_tree(Tree::new(), seed)
+    }
+
+    fn with_tree(tree: Tree, seed: u64) -> Self {
+        let state = State {
+            tree,
+            rng: Rng::with_seed(seed),
+            epoch: 0,
+            locked: BTreeSet::new(),
+            faults: BTreeMap::new(),
+            is_broken: false,
+            capacity: None,
+            ignored: None,
+            hook: None,
+            counts: Counts::default(),
+        };
+        Self { state: Arc::new(Mutex::new(state)) }
+    }
+
+    /// The file system as one process sees it. The next kill or power loss ends that process: from
+    /// then on every call through this fails, and its locks are free.
+    pub fn fs(&self) -> Arc<dyn Fs> {
+        Arc::new(Process { disk: self.clone(), epoch: self.state().epoch })
+    }
+
+    /// `path` on a new [`fs`](Self::fs).
+    pub fn location(&self, path: impl Into<PathBuf>) -> Location {
+        Location::on(self.fs(), path)
+    }
+
+    /// Kills every process. What they wrote can still be read, and is no more durable than it was.
+    pub fn kill(&self) {
+        self.state().kill();
+    }
+
+    /// Kills every process, and drops, tears and reorders whatever was not synced.
+    pub fn lose_power(&self) {
+        self.state().lose_power();
+    }
+
+    /// A cheap copy of the disk as a kill would leave it now, with a seed of its own. It has no
+    /// hook, faults or capacity, but ignores the same syncs.
+    #[must_use]
+    pub fn fork(&self, seed: u64) -> Self {
+        let state = self.state();
+        let fork = Self::with_tree(state.tree.clone(), seed);
+        fork.state().ignored = state.ignored;
+        fork.kill();
+        fork
+    }
+
+    /// Has `fault` befall the call with this [`number`](Call::number).
+    pub fn schedule(&self, call: u64, fault: Fault) {
+        self.state().faults.insert(call, fault);
+    }
+
+    /// Lets the files hold only this many bytes in all. A write past that is partial, and fails.
+    pub fn set_capacity(&self, bytes: u64) {
+        self.state().capacity = Some(bytes);
+    }
+
+    /// Cancels every fault, and the capacity.
+    pub fn repair(&self) {
+        let mut state = self.state();
+        state.faults.clear();
+        (state.is_broken, state.capacity) = (false, None);
+    }
+
+    /// Has every sync of this kind succeed without doing anything.
+    pub fn ignore_syncs(&self, kind: SyncKind) {
+        self.state().ignored = Some(kind);
+    }
+
+    /// Calls `hook` before each call of a live process, in place of any earlier hook. No lock is
+    /// held meanwhile, so it may yield to another thread, or use the disk.
+    pub fn before_each_call(&self, hook: impl Fn(&Self, &Call<'_>) + Send + Sync + 'static) {
+        let earlier = self.state().hook.replace(Arc::new(hook));
+        drop(earlier);
+    }
+
+    /// What the disk has been asked to do so far.
+    pub fn counts(&self) -> Counts {
+        self.state().counts
+    }
+
+    /// The bytes in all files that have a name or are open.
+    pub fn used_bytes(&self) -> u64 {
+        self.state().tree.used_bytes()
+    }
+
+    /// The absolute path and the contents of every file, in order of path.
+    pub fn files(&self) -> Vec<(PathBuf, Vec<u8>)> {
+        self.state().tree.files()
+    }
+
+    /// Durably gives a file these contents, or removes it, behind the back of any process. Its
+    /// directory must exist.
+    pub fn tamper(&self, path: impl AsRef<Path>, contents: Option<&[u8]>) -> io::Result<()> {
+        self.state().tree.tamper(path.as_ref(), contents)
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl State {
+    fn kill(&mut self) {
+        self.epoch += 1;
+        self.locked.clear();
+        self.counts.open_files = 0;
+        self.tree.close_all();
+    }
+
+    fn lose_power(&mut self) {
+        self.kill();
+        self.tree.lose_power(&mut self.rng);
+    }
+}
+
+impl fmt::Debug for Disk {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Disk").finish_non_exhaustive()
+    }
+}
