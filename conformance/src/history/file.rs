@@ -1,16 +1,22 @@
-//! History files: one finished transaction a line.
+//! Reading a history file. Parsing takes longer than judging, so it is spread over the cores.
 
-use std::io::{self, Read};
+use std::collections::VecDeque;
+use std::io::Read;
+use std::ops::Range;
 use std::path::Path;
+use std::{panic, thread};
 
-use cobbledb_jsonl::{Error, Json, Reader, form};
-use cobbledb_spec::{Effect, Isolation, Key, KeyRange, Op, Outcome, Timestamp, Transaction, Value};
-use serde::{Deserialize, Deserializer, Serialize, de};
+use cobbledb_jsonl::{Error, Line, Reader};
+use cobbledb_spec::Isolation;
 
-use super::History;
+use super::table::{Batch, Table};
+use super::{History, record};
 
 /// A line holds a whole transaction, with the entries of its scans.
 const MAX_LINE_BYTES: usize = 64 << 20;
+const CHUNK_BYTES: usize = 512 << 10;
+/// One thread reads and looks up keys, and cannot keep more parsers than this busy.
+const MAX_PARSERS: usize = 4;
 
 impl History {
     /// Reads the history file at `path`, or standard input if that is `-`. A transaction that names no
@@ -25,190 +31,80 @@ impl History {
     }
 
     fn from_lines(mut reader: Reader, isolation: Isolation) -> Result<Self, Error> {
-        let mut history = Self::new();
-        while let Some(line) = reader.next_line()? {
-            let record: Record<Parsed> = line.parse()?;
-            let txn = record.into_transaction(isolation).map_err(|cause| line.error(cause))?;
-            history.table.push(&txn, Some(line.number()));
-        }
-
-        let mut ids = Vec::from_iter(history.table.txns().iter().map(|txn| (txn.id, txn.line)));
-        ids.sort_unstable();
-        if let Some(&[(id, Some(first)), (_, again)]) =
-            ids.windows(2).find(|two| two[0].0 == two[1].0)
-        {
-            let cause = format!("txn {id} is on line {first} already: give each its own number");
-            return Err(Error::new(reader.name(), again, cause));
-        }
-        if ids.is_empty() {
-            return Err(Error::new(reader.name(), None, "the history has no transaction to judge"));
-        }
-        Ok(history)
-    }
-}
-
-/// Writes `txn` as one line of a history file.
-pub fn write(mut out: impl io::Write, txn: &Transaction) -> io::Result<()> {
-    let record = Record {
-        txn: txn.id,
-        client: txn.client,
-        isolation: Some(txn.isolation),
-        outcome: (txn.outcome == Outcome::Aborted).then_some(End::Aborted),
-        st: txn.st.0,
-        ct: txn.ct().map(|ct| ct.0),
-        ops: txn.ops.iter().map(Written::from).collect(),
-    };
-    serde_json::to_writer(&mut out, &record)?;
-    out.write_all(b"\n")
-}
-
-#[derive(Serialize, Deserialize)]
-struct Record<O> {
-    txn: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    client: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    isolation: Option<Isolation>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    outcome: Option<End>,
-    st: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    ct: Option<u64>,
-    ops: Vec<O>,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum End {
-    Committed,
-    Aborted,
-}
-
-impl Record<Parsed> {
-    fn into_transaction(self, default: Isolation) -> Result<Transaction, &'static str> {
-        let ops: Vec<Op> = self.ops.into_iter().map(|op| op.0).collect();
-        let outcome = match self.outcome {
-            Some(End::Aborted) => Outcome::Aborted,
-            _ if self.ct.is_none() && ops.iter().any(|op| matches!(op, Op::Update(..))) => {
-                return Err("missing field `ct`, which a committed transaction with updates needs");
-            }
-            Some(End::Committed) | None => Outcome::Committed(self.ct.map(Timestamp)),
-        };
-        let isolation = self.isolation.unwrap_or(default);
-        let mut txn = Transaction::new(self.txn, isolation, Timestamp(self.st), ops, outcome);
-        txn.client = self.client;
-        Ok(txn)
-    }
-}
-
-#[derive(Serialize)]
-#[serde(tag = "op", rename_all = "snake_case")]
-enum Written<'a> {
-    Get {
-        key: Json<&'a Key>,
-        value: Json<&'a Option<Value>>,
-    },
-    Put {
-        key: Json<&'a Key>,
-        value: Json<&'a Value>,
-    },
-    Delete {
-        key: Json<&'a Key>,
-    },
-    Incr {
-        key: Json<&'a Key>,
-        by: i64,
-    },
-    Scan {
-        from: Json<&'a Option<Key>>,
-        to: Json<&'a Option<Key>>,
-        entries: Json<&'a [(Key, Value)]>,
-    },
-}
-
-impl<'a> From<&'a Op> for Written<'a> {
-    fn from(op: &'a Op) -> Self {
-        match op {
-            Op::Get(key, value) => Self::Get { key: Json(key), value: Json(value) },
-            Op::Update(key, Effect::Assign(Some(value))) => {
-                Self::Put { key: Json(key), value: Json(value) }
-            }
-            Op::Update(key, Effect::Assign(None)) => Self::Delete { key: Json(key) },
-            Op::Update(key, Effect::Incr(by)) => Self::Incr { key: Json(key), by: *by },
-            Op::Scan(KeyRange { from, to }, entries) => {
-                Self::Scan { from: Json(from), to: Json(to), entries: Json(entries) }
-            }
-            _ => unreachable!("the spec and the harness are released together"),
-        }
-    }
-}
-
-/// An op of a file. It is read as one flat struct, because serde reads a tagged enum through a copy,
-/// which is several times slower.
-struct Parsed(Op);
-
-#[derive(Deserialize)]
-#[serde(expecting = "an op, such as {\"op\":\"get\",\"key\":\"x\",\"value\":5}")]
-struct Fields {
-    op: Kind,
-    #[serde(default, with = "form")]
-    key: Option<Key>,
-    /// A `null` here is a value, and differs from leaving the field out.
-    #[serde(default, deserialize_with = "given")]
-    value: Option<Option<Value>>,
-    #[serde(default, with = "form")]
-    by: Option<i64>,
-    #[serde(default, with = "form")]
-    from: Option<Key>,
-    #[serde(default, with = "form")]
-    to: Option<Key>,
-    reverse: Option<bool>,
-    #[serde(default, with = "form")]
-    entries: Option<Vec<(Key, Value)>>,
-}
-
-#[derive(Clone, Copy, Deserialize)]
-#[serde(variant_identifier, rename_all = "snake_case")]
-enum Kind {
-    Get,
-    Put,
-    Delete,
-    Incr,
-    Scan,
-}
-
-fn given<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Option<Value>>, D::Error> {
-    form::deserialize(from).map(Some)
-}
-
-impl<'de> Deserialize<'de> for Parsed {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        Fields::deserialize(from)?.into_op().map(Self).map_err(de::Error::custom)
-    }
-}
-
-impl Fields {
-    fn into_op(self) -> Result<Op, &'static str> {
-        let key = match self.key {
-            Some(key) if key.is_empty() => Err("a key must not be empty"),
-            key => key.ok_or("missing field `key`"),
-        };
-        Ok(match self.op {
-            Kind::Get => {
-                Op::Get(key?, self.value.ok_or("a get needs the `value` that it read, or null")?)
-            }
-            Kind::Put => {
-                Op::Update(key?, Effect::Assign(self.value.ok_or("a put needs a `value`")?))
-            }
-            Kind::Delete => Op::Update(key?, Effect::DELETE),
-            Kind::Incr => Op::Update(key?, Effect::Incr(self.by.ok_or("an incr needs `by`")?)),
-            Kind::Scan => {
-                let mut entries = self.entries.ok_or("a scan needs the `entries` that it read")?;
-                if self.reverse == Some(true) {
-                    entries.reverse();
+        let name = &reader.name().to_owned();
+        let mut table = Table::default();
+        thread::scope(|scope| {
+            let mut parsers = VecDeque::new();
+            loop {
+                let mut chunk = Chunk::default();
+                let more = chunk.fill(&mut reader);
+                if more != Ok(true) {
+                    // Errors come in the order of their lines.
+                    let last = chunk.parse(name, isolation);
+                    for batch in parsers.into_iter().map(join).chain([last]) {
+                        table.append(batch?);
+                    }
+                    return more;
                 }
-                Op::Scan(KeyRange { from: self.from, to: self.to }, entries)
+                parsers.push_back(scope.spawn(move || chunk.parse(name, isolation)));
+                if parsers.len() > MAX_PARSERS
+                    && let Some(oldest) = parsers.pop_front()
+                {
+                    table.append(join(oldest)?);
+                }
             }
-        })
+        })?;
+        check_names(&table, name)?;
+        Ok(Self { table, pending: Batch::default() })
+    }
+}
+
+fn join<T>(parser: thread::ScopedJoinHandle<T>) -> T {
+    parser.join().unwrap_or_else(|cause| panic::resume_unwind(cause))
+}
+
+/// Lines that wait to be parsed.
+#[derive(Default)]
+struct Chunk {
+    text: String,
+    /// The number of each line, and where in `text` it lies.
+    lines: Vec<(u64, Range<usize>)>,
+}
+
+impl Chunk {
+    /// Returns whether more lines may follow.
+    fn fill(&mut self, reader: &mut Reader) -> Result<bool, Error> {
+        while self.text.len() < CHUNK_BYTES {
+            let Some(line) = reader.next_line()? else { return Ok(false) };
+            let start = self.text.len();
+            self.text.push_str(line.text());
+            self.lines.push((line.number(), start..self.text.len()));
+        }
+        Ok(true)
+    }
+
+    fn parse(self, file: &str, isolation: Isolation) -> Result<Batch, Error> {
+        let mut batch = Batch::default();
+        for (number, place) in self.lines {
+            let txn = record::parse(Line::new(file, number, &self.text[place]), isolation)?;
+            batch.push(&txn, Some(number));
+        }
+        Ok(batch)
+    }
+}
+
+/// A file that is empty, or has a line twice, would get a verdict that misleads.
+fn check_names(table: &Table, file: &str) -> Result<(), Error> {
+    let mut ids = Vec::from_iter(table.txns().iter().map(|txn| (txn.id, txn.line)));
+    if ids.is_empty() {
+        return Err(Error::new(file, None, "the history has no transaction to judge"));
+    }
+    ids.sort_unstable();
+    match ids.windows(2).find(|pair| pair[0].0 == pair[1].0) {
+        Some(&[(id, Some(first)), (_, again)]) => {
+            let cause = format!("txn {id} is on line {first} already: give each its own number");
+            Err(Error::new(file, again, cause))
+        }
+        _ => Ok(()),
     }
 }

@@ -40,10 +40,17 @@ impl Keys {
         self.names.get(id)
     }
 
-    /// The number of `key`, which is the next free one if the key is new.
-    pub(super) fn intern(&mut self, key: &[u8]) -> KeyId {
+    /// The number of each of `keys`. A new key gets the next free one.
+    pub(super) fn intern(&mut self, keys: &Names) -> Vec<KeyId> {
+        // With the hashing out of the way, the processor overlaps the cache misses of the lookups.
+        let all = (0..narrow(keys.ends.len())).map(|id| keys.get(id));
+        let hashed = Vec::from_iter(all.map(|key| (key, self.hasher.hash_one(key), head(key))));
+        hashed.into_iter().map(|(key, hash, head)| self.intern_one(key, hash, head)).collect()
+    }
+
+    fn intern_one(&mut self, key: &[u8], hash: u64, head: [u8; HEAD]) -> KeyId {
         let Self { names, index, hasher } = self;
-        let (hash, head, length) = (hasher.hash_one(key), head(key), narrow(key.len()));
+        let length = narrow(key.len());
         let is_key = |slot: &Slot| {
             slot.head == head
                 && slot.length == length
@@ -78,9 +85,9 @@ impl Keys {
     }
 }
 
-/// The keys, end to end.
+/// A list of keys, end to end.
 #[derive(Debug, Default)]
-struct Names {
+pub(super) struct Names {
     bytes: Vec<u8>,
     ends: Vec<usize>,
 }
@@ -91,7 +98,7 @@ impl Names {
         &self.bytes[start..self.ends[id as usize]]
     }
 
-    fn push(&mut self, key: &[u8]) -> KeyId {
+    pub(super) fn push(&mut self, key: &[u8]) -> KeyId {
         self.bytes.extend_from_slice(key);
         self.ends.push(self.bytes.len());
         narrow(self.ends.len()) - 1

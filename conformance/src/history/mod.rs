@@ -21,7 +21,7 @@
 //!
 //! | file | job |
 //! |---|---|
-//! | `file.rs` | reads and writes history files |
+//! | `record.rs`, `file.rs` | read and write a line, and a file of them |
 //! | `table.rs`, `keys.rs` | hold a history compactly |
 //! | `order.rs` | checks timestamps and clients, and numbers the commits |
 //! | `sweep.rs`, `state.rs` | check reads and write conflicts, in one pass through time |
@@ -33,6 +33,7 @@ mod file;
 mod graph;
 mod keys;
 mod order;
+mod record;
 mod state;
 mod sweep;
 mod table;
@@ -42,10 +43,13 @@ mod wrong_read;
 use cobbledb_spec::{Isolation, MergeRule, Outcome, Transaction};
 use serde::Serialize;
 
-pub use self::file::write;
 use self::order::Order;
-use self::table::{Step, Table};
+pub use self::record::write;
+use self::table::{Batch, Step, Table};
 pub use self::violation::Violation;
+
+/// How many transactions are gathered before their keys are looked up.
+const BATCH: usize = 1024;
 
 /// Judges finished transactions, each at its own level. Those of one client come in that client's
 /// order; otherwise any order will do.
@@ -62,6 +66,7 @@ pub fn verify<'a>(
 #[derive(Debug, Default)]
 pub struct History {
     table: Table,
+    pending: Batch,
 }
 
 impl History {
@@ -72,12 +77,16 @@ impl History {
 
     /// Adds a transaction, after its client's earlier ones.
     pub fn push(&mut self, txn: &Transaction) {
-        self.table.push(txn, None);
+        self.pending.push(txn, None);
+        if self.pending.len() == BATCH {
+            self.table.append(std::mem::take(&mut self.pending));
+        }
     }
 
     /// Judges the history, and stops at the first violation.
     pub fn verify(self, rule: MergeRule) -> Result<Summary, Violation> {
-        let mut table = self.table;
+        let Self { mut table, pending } = self;
+        table.append(pending);
         let summary = Summary::of(&table);
         if summary.scans > 0 {
             table.sort_keys();

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use cobbledb_spec::{Effect, Isolation, Op, Outcome, Timestamp, Transaction, Value};
 
-use super::keys::{KeyId, Keys, narrow};
+use super::keys::{KeyId, Keys, Names, narrow};
 
 /// A transaction's place in [`Table::txns`].
 pub(super) type TxnIndex = u32;
@@ -16,6 +16,16 @@ pub(super) struct Table {
     steps: Vec<Step>,
     keys: Keys,
     /// The bytes of all values, end to end.
+    bytes: Vec<u8>,
+}
+
+/// Transactions on their way into a [`Table`]. Each mention of a key has a number of its own, so that
+/// batches can be filled independently.
+#[derive(Debug, Default)]
+pub(super) struct Batch {
+    txns: Vec<Txn>,
+    steps: Vec<Step>,
+    keys: Names,
     bytes: Vec<u8>,
 }
 
@@ -118,7 +128,7 @@ impl Updates {
     }
 }
 
-impl Table {
+impl Batch {
     pub(super) fn push(&mut self, txn: &Transaction, line: Option<u64>) {
         let start = narrow(self.steps.len());
         for op in &txn.ops {
@@ -126,7 +136,7 @@ impl Table {
                 Op::Get(key, value) => self.push_read(key, value.as_ref()),
                 Op::Scan(range, entries) => {
                     let [from, to] = [&range.from, &range.to]
-                        .map(|bound| bound.as_ref().map(|key| self.keys.intern(key)));
+                        .map(|bound| bound.as_ref().map(|key| self.keys.push(key)));
                     self.steps.push(Step::Scan { from, to, entries: narrow(entries.len()) });
                     entries.iter().for_each(|(key, value)| self.push_read(key, Some(value)));
                 }
@@ -135,7 +145,7 @@ impl Table {
                         Effect::Assign(value) => Change::Assign(self.hold(value.as_ref())),
                         Effect::Incr(by) => Change::Incr(*by),
                     };
-                    self.steps.push(Step::Update(self.keys.intern(key), change));
+                    self.steps.push(Step::Update(self.keys.push(key), change));
                 }
                 _ => unreachable!("the spec and the harness are released together"),
             }
@@ -146,7 +156,7 @@ impl Table {
     }
 
     fn push_read(&mut self, key: &[u8], value: Option<&Value>) {
-        let step = Step::Read(self.keys.intern(key), self.hold(value));
+        let step = Step::Read(self.keys.push(key), self.hold(value));
         self.steps.push(step);
     }
 
@@ -162,16 +172,43 @@ impl Table {
         }
     }
 
-    /// Makes key numbers compare as their keys do, which scans need.
-    pub(super) fn sort_keys(&mut self) {
-        let renumbered = self.keys.sort();
-        let renumber = |key: &mut KeyId| *key = renumbered[*key as usize];
-        for step in &mut self.steps {
-            match step {
-                Step::Read(key, _) | Step::Update(key, _) => renumber(key),
-                Step::Scan { from, to, .. } => from.iter_mut().chain(to).for_each(renumber),
+    pub(super) fn len(&self) -> usize {
+        self.txns.len()
+    }
+}
+
+fn renumber(steps: &mut [Step], numbers: &[KeyId]) {
+    let renumber = |key: &mut KeyId| *key = numbers[*key as usize];
+    for step in steps {
+        match step {
+            Step::Read(key, _) | Step::Update(key, _) => renumber(key),
+            Step::Scan { from, to, .. } => from.iter_mut().chain(to).for_each(renumber),
+        }
+    }
+}
+
+impl Table {
+    pub(super) fn append(&mut self, mut batch: Batch) {
+        renumber(&mut batch.steps, &self.keys.intern(&batch.keys));
+        for step in &mut batch.steps {
+            if let Step::Read(_, held) | Step::Update(_, Change::Assign(held)) = step
+                && let Held::Bytes { start, .. } = held
+            {
+                *start += self.bytes.len();
             }
         }
+        let moved = |place: u32| narrow(self.steps.len() + place as usize);
+        for txn in &mut batch.txns {
+            txn.steps = moved(txn.steps.start)..moved(txn.steps.end);
+        }
+        self.txns.append(&mut batch.txns);
+        self.steps.append(&mut batch.steps);
+        self.bytes.append(&mut batch.bytes);
+    }
+
+    /// Makes key numbers compare as their keys do, which scans need.
+    pub(super) fn sort_keys(&mut self) {
+        renumber(&mut self.steps, &self.keys.sort());
     }
 
     pub(super) fn txns(&self) -> &[Txn] {

@@ -102,12 +102,16 @@ impl WrongRead<'_> {
     /// The commit nearest the snapshot that would explain the read, and what is wrong with that.
     fn committed_source(&self) -> Option<(&Txn, &'static str)> {
         let (snapshot, st) = (self.state.value(self.key), self.txn.st);
+        let first = self.state.contributors(self.key).next();
+        let winner = first.and_then(|(rank, _)| self.table.txn(self.order.commit(rank)).ct());
         let sources = self.writers().filter_map(|(txn, change)| {
             let ct = txn.ct()?;
             let role = match change {
                 _ if ct >= st => "is not in its snapshot, but would explain the value read",
-                Change::Assign(_) => "would explain the value read, but is not the last update",
-                Change::Incr(_) => return None,
+                Change::Assign(_) if Some(ct) != winner => {
+                    "would explain the value read, but is not the last update"
+                }
+                _ => return None,
             };
             let distance = ct.0.abs_diff(st.0);
             self.is_explained_by(change.applied_to(snapshot)).then_some((distance, txn, role))

@@ -2,4 +2,8 @@
 
 mod conformance {
     mod agreement;
+    #[cfg(feature = "cli")]
+    mod command;
+    mod files;
+    mod verdicts;
 }
