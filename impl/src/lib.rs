@@ -59,3 +59,7 @@ pub mod internal {
         txn::timestamps::TimestampGenerator,
     };
 }
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/database.md")]
+struct Manual;

@@ -32,6 +32,8 @@ mod commit;
 mod composed;
 pub(crate) mod cursor;
 pub(crate) mod effect;
+#[cfg(test)]
+mod exhaustive;
 pub(crate) mod fold;
 mod journal;
 mod map;

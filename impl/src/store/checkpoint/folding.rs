@@ -38,7 +38,7 @@ pub(crate) struct Folding<'a> {
     kept: &'a Snapshots,
     surroundings: &'a dyn Surroundings,
     /// The folded versions of the current key, oldest first.
-    versions: Vec<Version>,
+    pub(crate) versions: Vec<Version>,
 }
 
 impl<'a> Folding<'a> {
