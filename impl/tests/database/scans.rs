@@ -42,8 +42,9 @@ fn a_prefix_that_ends_in_ff_is_not_cut_short() {
 fn scans_from_both_ends_meet_and_match_a_sorted_map_across_all_levels() {
     let (db, _dir) = open_with(small());
     let mut random = fastrand::Rng::with_seed(1);
-    let key = |random: &mut fastrand::Rng| format!("key{}", random.u32(..600)).into_bytes();
+    let key = |random: &mut fastrand::Rng| format!("key{}", random.u32(..1500)).into_bytes();
     let mut model = BTreeMap::<Vec<u8>, i64>::new();
+    let mut most_levels = 0;
     for _ in 0..120 {
         let mut txn = db.begin().unwrap();
         for _ in 0..20 {
@@ -74,8 +75,10 @@ fn scans_from_both_ends_meet_and_match_a_sorted_map_across_all_levels() {
         assert_eq!(txn.get_counter(&from).unwrap(), model.get(&from).copied());
         drop(scan);
         txn.commit().unwrap();
+        let levels = db.stats().levels.iter().filter(|level| level.bytes() > 0).count();
+        most_levels = most_levels.max(levels);
     }
-    assert!(db.stats().levels.iter().filter(|level| level.bytes() > 0).count() >= 2);
+    assert!(most_levels >= 3, "{most_levels}");
 }
 
 #[test]
