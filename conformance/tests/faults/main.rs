@@ -1,0 +1,3 @@
+//! The simulated disk, and the persistent stores on it.
+
+mod disk;
