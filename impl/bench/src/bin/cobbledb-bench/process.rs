@@ -1,0 +1,70 @@
+//! Runs a job in a process of its own, so that memory and bytes written are that engine's alone.
+
+use std::{
+    env,
+    path::{Path, PathBuf},
+    process::{Command, Stdio},
+};
+
+use anyhow::{Context, Result, ensure};
+use cobbledb_bench::{EngineName, Job, Report, name_of};
+
+pub(crate) fn run(job: &Job) -> Result<Report> {
+    let mut command = command(job.engine)?;
+    // The directory is ours, so that it goes away even if the engine crashes.
+    let dir = Job::scratch(&job.settings)?;
+    let mut job = job.clone();
+    job.settings.dir = Some(dir.path().to_owned());
+
+    let mut child = (command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn())
+        .with_context(|| format!("cannot start {}", command.get_program().display()))?;
+    let sent = serde_json::to_writer(child.stdin.take().expect("it is piped"), &job);
+    let output = child.wait_with_output()?;
+    ensure!(
+        output.status.success(),
+        "the run on {} failed: {}",
+        name_of(&job.engine),
+        output.status
+    );
+    sent?;
+    serde_json::from_slice(&output.stdout)
+        .context("the peers are from another version: rebuild them")
+}
+
+/// Fails now, and not minutes into a run, if the program of some engine is missing.
+#[expect(dead_code)]
+pub(crate) fn check_programs(engines: impl IntoIterator<Item = EngineName>) -> Result<()> {
+    engines.into_iter().try_for_each(|engine| match engine {
+        EngineName::Http => server().map(drop),
+        _ => command(engine).map(drop),
+    })
+}
+
+fn command(engine: EngineName) -> Result<Command> {
+    if engine.is_peer() {
+        let built = Path::new(env!("CARGO_MANIFEST_DIR")).join("peers/target/release");
+        let build = "cargo build --release --manifest-path impl/bench/peers/Cargo.toml";
+        return find("cobbledb-bench-peers", &built, "COBBLEDB_BENCH_PEERS", build)
+            .map(Command::new);
+    }
+    let mut command = Command::new(env::current_exe()?);
+    command.arg("job");
+    Ok(command)
+}
+
+/// The `cobbledb` tool, which cargo builds next to this program.
+pub(crate) fn server() -> Result<PathBuf> {
+    let build = "cargo build --release -p cobbledb-cli";
+    find("cobbledb", &env::current_exe()?.with_file_name(""), "COBBLEDB_BENCH_SERVER", build)
+}
+
+fn find(program: &str, dir: &Path, variable: &str, build: &str) -> Result<PathBuf> {
+    let default = || dir.join(format!("{program}{}", env::consts::EXE_SUFFIX));
+    let path = env::var_os(variable).map_or_else(default, PathBuf::from);
+    ensure!(
+        path.is_file(),
+        "there is no {}: run `{build}`, or set {variable} to the path of {program}",
+        path.display()
+    );
+    Ok(path)
+}

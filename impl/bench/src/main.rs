@@ -1,3 +1,0 @@
-//! CobbleDB.
-
-fn main() {}

@@ -1,0 +1,52 @@
+//! What this process has used, as Linux tells it. Elsewhere these figures are missing.
+
+use std::{fs, path::Path, thread, time::Duration};
+
+/// User and system time, of all threads.
+pub(crate) fn cpu_seconds() -> Option<f64> {
+    let stat = fs::read_to_string("/proc/self/stat").ok()?;
+    let fields = stat.rsplit_once(')')?.1.split_whitespace();
+    let ticks: Option<u64> = fields.skip(11).take(2).map(|field| field.parse::<u64>().ok()).sum();
+    Some(ticks? as f64 / 100.0)
+}
+
+/// The bytes given to `write` and its kin.
+pub(crate) fn bytes_written() -> Option<u64> {
+    field("/proc/self/io", "wchar:")
+}
+
+/// The most memory that was ever resident.
+pub(crate) fn peak_memory_bytes() -> Option<u64> {
+    Some(field("/proc/self/status", "VmHWM:")? << 10)
+}
+
+fn field(file: &str, name: &str) -> Option<u64> {
+    let text = fs::read_to_string(file).ok()?;
+    text.lines().find_map(|line| line.strip_prefix(name))?.split_whitespace().next()?.parse().ok()
+}
+
+/// The space that the files under `path` take. One that vanishes meanwhile takes none.
+pub(crate) fn disk_bytes(path: &Path) -> u64 {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flatten().map(|entry| disk_bytes(&entry.path())).sum(),
+        #[cfg(unix)]
+        Err(_) => fs::metadata(path).map_or(0, |file| {
+            use std::os::unix::fs::MetadataExt;
+            file.blocks() * 512
+        }),
+        #[cfg(not(unix))]
+        Err(_) => fs::metadata(path).map_or(0, |file| file.len()),
+    }
+}
+
+/// Waits until flushes and compactions have died down: for a whole second, nothing is written and
+/// the processor is all but unused.
+pub(crate) fn settle() {
+    loop {
+        let (cpu, written) = (cpu_seconds().unwrap_or(0.0), bytes_written());
+        thread::sleep(Duration::from_secs(1));
+        if cpu_seconds().unwrap_or(0.0) - cpu < 0.05 && bytes_written() == written {
+            return;
+        }
+    }
+}
