@@ -49,3 +49,12 @@ pub(crate) fn text(text: &str) -> String {
     }
     shown
 }
+
+/// `word` as a POSIX shell needs it.
+pub(crate) fn shell_word(word: &str) -> String {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-./=:,+@%".contains(c);
+    if !word.is_empty() && word.chars().all(is_plain) {
+        return word.to_owned();
+    }
+    format!("'{}'", word.replace('\'', r"'\''"))
+}

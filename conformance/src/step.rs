@@ -100,6 +100,16 @@ impl Step {
         }
     }
 
+    /// What it adds to the size of its transaction.
+    pub(crate) fn updated_bytes(&self) -> usize {
+        match self {
+            Self::Put { key, value: Value::Bytes(value), .. } => key.len() + value.len(),
+            Self::Put { key, .. } | Self::Incr { key, .. } => key.len() + size_of::<i64>(),
+            Self::Delete { key, .. } => key.len(),
+            _ => 0,
+        }
+    }
+
     /// Whether it ends every running transaction.
     pub(crate) fn restarts(&self) -> bool {
         matches!(self, Self::Reopen | Self::Crash | Self::Commit { crash: true, .. })

@@ -1,6 +1,6 @@
 //! A store under test, as Rust code.
 
-use std::{collections::BTreeMap, error, fmt, path::Path};
+use std::{collections::BTreeMap, error, fmt};
 
 use cobbledb_spec::{Key, KeyRange, Value};
 
@@ -129,18 +129,21 @@ impl<S: Subject> Session<S> {
     /// Closes the session in `slot`, if there is one, and puts a new one there.
     pub(crate) fn reopen(
         slot: &mut Option<Self>,
-        open: impl FnOnce(&Path, u64) -> SubjectResult<S>,
-        dir: &Path,
-        seed: u64,
+        open: impl FnOnce() -> SubjectResult<S>,
     ) -> SubjectResult {
         slot.take().map_or(Ok(()), Self::close)?;
-        *slot = Some(Self { txns: BTreeMap::new(), subject: open(dir, seed)? });
+        *slot = Some(Self { txns: BTreeMap::new(), subject: open()? });
         Ok(())
     }
 
     pub(crate) fn close(self) -> SubjectResult {
         drop(self.txns);
         self.subject.close()
+    }
+
+    pub(crate) fn kill(self) {
+        drop(self.txns);
+        self.subject.kill();
     }
 
     pub(crate) fn step(&mut self, step: &Step) -> Reply {

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use cobbledb_jsonl::{Json, form};
 use cobbledb_spec::{Isolation, Key, KeyRange, Value};
+use serde::de::IgnoredAny;
 use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -32,6 +33,7 @@ pub(crate) struct Request {
     pub(crate) dir: Option<PathBuf>,
     pub(crate) seed: Option<u64>,
     pub(crate) small: Option<bool>,
+    pub(crate) attempts: Option<u32>,
     #[serde(default, deserialize_with = "present")]
     pub(crate) expect: Option<serde_json::Value>,
 }
@@ -141,5 +143,55 @@ impl Serialize for Reply {
             }
         }
         object.end()
+    }
+}
+
+/// Reads the `line` that answers a `step`, or an `open`. An error says why it is no reply at all.
+pub(crate) fn read_reply(line: &[u8], step: Option<&Step>) -> Result<Reply, String> {
+    #[derive(Deserialize)]
+    #[serde(bound = "V: Deserialize<'de>, E: Deserialize<'de>")]
+    struct Fields<V, E> {
+        error: Option<serde_json::Value>,
+        message: Option<serde_json::Value>,
+        #[serde(default = "none", deserialize_with = "present")]
+        value: Option<V>,
+        entries: Option<E>,
+    }
+    fn none<T>() -> Option<T> {
+        None
+    }
+    type Loose = Fields<IgnoredAny, IgnoredAny>;
+
+    if !line.trim_ascii_start().starts_with(b"{") {
+        return Err("it is not a JSON object".to_owned());
+    }
+    let parsed = serde_json::from_slice::<Fields<Json<Option<Value>>, Json<Vec<_>>>>(line);
+    let fields = match parsed {
+        Ok(fields) => fields,
+        // A reply of the right shape that holds what no key can, such as a counter beyond 64 bits
+        // or a deleted entry, is the store's mistake and not the adapter's.
+        Err(impossible) => {
+            serde_json::from_slice::<Loose>(line).map_err(|error| error.to_string())?;
+            let message = format!("it read what no key can hold: {impossible}");
+            return Ok(Reply::Error(SubjectError::Failed(message)));
+        }
+    };
+    let words = |json: serde_json::Value| json.as_str().map_or(json.to_string(), str::to_owned);
+    let message = fields.message.map(words);
+    match (fields.error.map(words), step) {
+        (Some(code), _) => Ok(Reply::Error(match (code.as_str(), message) {
+            ("conflict", _) => SubjectError::Conflict,
+            ("snapshot_too_old", _) => SubjectError::SnapshotTooOld,
+            ("failed", Some(message)) => SubjectError::Failed(message),
+            (_, Some(message)) => SubjectError::Failed(format!("{code}: {message}")),
+            (_, None) => SubjectError::Failed(code),
+        })),
+        (None, Some(Step::Get { .. })) => {
+            fields.value.map(|value| Reply::Value(value.0)).ok_or("it has no \"value\"".into())
+        }
+        (None, Some(Step::Scan { .. })) => {
+            fields.entries.map(|all| Reply::Entries(all.0)).ok_or("it has no \"entries\"".into())
+        }
+        (None, _) => Ok(Reply::Done),
     }
 }

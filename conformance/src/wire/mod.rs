@@ -6,4 +6,4 @@ mod server;
 pub use server::serve;
 
 /// The version that `hello` announces.
-const PROTOCOL: u64 = 1;
+pub(crate) const PROTOCOL: u64 = 1;

@@ -46,7 +46,7 @@ fn answer<S: Subject>(
     let request = request?;
     if request.op == "open" {
         let dir = request.dir.ok_or_else(|| SubjectError::failed("`open` needs \"dir\""))?;
-        Session::reopen(session, open, &dir, request.seed.unwrap_or_default())?;
+        Session::reopen(session, || open(&dir, request.seed.unwrap_or_default()))?;
         return Ok(Reply::Done);
     }
     let step = request.into_step().map_err(SubjectError::Failed)?;

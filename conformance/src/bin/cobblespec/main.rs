@@ -1,6 +1,11 @@
 //! `cobblespec`: checks transactional key-value stores against an executable specification.
 
+mod check;
 mod propositions;
+mod replay;
+mod subject;
+mod table;
+mod target;
 mod verify;
 
 use std::io;
@@ -20,6 +25,12 @@ const EXIT_STATUS: &str = "Exit status: 0 conforms, 1 a violation, 2 could not c
 
 #[derive(Subcommand)]
 enum Command {
+    /// Search for a violation, in the built-in stores or in a program of yours
+    Check(check::Args),
+    /// Run one scenario file, such as a counterexample
+    Replay(replay::Args),
+    /// Run a built-in store that speaks the wire protocol on standard input and output
+    Subject(subject::Args),
     /// Judge a history that a database recorded, with its timestamps
     Verify(verify::Args),
     /// List the propositions of the specification
@@ -30,12 +41,14 @@ enum Command {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Status {
     Conforms = 0,
-    #[allow(dead_code)]
     Violation = 1,
 }
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
+        Command::Check(args) => check::run(&args),
+        Command::Replay(args) => replay::run(&args),
+        Command::Subject(args) => subject::run(&args),
         Command::Verify(args) => verify::run(&args),
         Command::Propositions(args) => propositions::run(&args),
     };

@@ -1,0 +1,62 @@
+//! The settings that a built-in store picks from a case's seed.
+
+use cobbledb::internal::Shape;
+use cobbledb::{Durability, Options};
+use fastrand::Rng;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub(crate) seed: u64,
+    pub(crate) durability: Durability,
+    pub(crate) retention: u64,
+    /// For the levelled store. They agree with the fields above.
+    pub(crate) options: Options,
+}
+
+impl Settings {
+    /// For a run that does the same every time.
+    pub(crate) fn simulated(seed: u64, small: bool) -> Self {
+        let settings = Self::pick(seed, small, 64);
+        Self { options: settings.options.background_threads(false), ..settings }
+    }
+
+    /// For the real disk, where each file costs a sync and so cannot be quite as small.
+    pub(crate) fn native(seed: u64, small: bool) -> Self {
+        Self::pick(seed, small, 1024)
+    }
+
+    fn pick(seed: u64, small: bool, least_file_bytes: u64) -> Self {
+        let mut rng = Rng::with_seed(seed ^ 0x5e77);
+        let durability = if rng.u8(..3) == 0 { Durability::Buffered } else { Durability::Sync };
+        let retention = one_of(&mut rng, &[0, 0, 0, 2, 10, 1000]);
+        let mut options = Options::new()
+            .durability(durability)
+            .retention(retention)
+            .compression(rng.bool())
+            .background_threads(rng.u8(..4) > 0);
+        if small {
+            let memtable_bytes = one_of(&mut rng, &[256, 512, 1024, 2048]);
+            let l0_trigger = rng.usize(1..=5);
+            options = options
+                .memtable_bytes(memtable_bytes)
+                .cache_bytes(one_of(&mut rng, &[0, 4 << 10, 1 << 20, 1 << 20]))
+                .max_open_files(one_of(&mut rng, &[1, 4, 200]))
+                .with_shape(Shape {
+                    live_pairs: rng.usize(2..=3),
+                    log_bytes: memtable_bytes as u64 * one_of(&mut rng, &[1, 2, 16]),
+                    l0_trigger,
+                    l0_limit: l0_trigger + rng.usize(..4),
+                    base_bytes: one_of(&mut rng, &[64, 256, 1024]),
+                    fanout: rng.u64(2..=4),
+                    checkpoint_bytes: least_file_bytes * one_of(&mut rng, &[1, 4, 16, 64]),
+                    block_bytes: one_of(&mut rng, &[16, 64, 256, 1024]),
+                    manifest_bytes: one_of(&mut rng, &[256, 4 << 10, 64 << 10]),
+                });
+        }
+        Self { seed, durability, retention, options }
+    }
+}
+
+fn one_of<T: Copy>(rng: &mut Rng, options: &[T]) -> T {
+    options[rng.usize(..options.len())]
+}

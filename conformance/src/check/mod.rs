@@ -1,0 +1,235 @@
+//! A check: a search for a failing case, and then the shrinking of what it found.
+
+mod pace;
+mod reduce;
+mod search;
+mod summary;
+
+use std::ffi::OsString;
+use std::fmt;
+use std::num::NonZero;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use cobbledb_spec::Isolation;
+
+pub use self::summary::{Progress, Summary, Verdict};
+use crate::driver::{Child, Driver, Launcher, Local, Opening, Patience, Place};
+use crate::generate::{Menu, Omissions};
+use crate::judge::Terms;
+use crate::run::Run;
+use crate::{Error, Failure, Hello, Scenario, Step, Subject, SubjectResult, show};
+
+/// How often `replay` runs a scenario with a crash in a commit, which is a race.
+const CRASH_ATTEMPTS: u32 = 10;
+
+/// A subject, and how to check it.
+///
+/// By default it runs 200 cases from seed 0 on every core, at the level that the subject claims, and
+/// stops at the first violation.
+#[derive(Clone)]
+#[must_use = "a check does nothing until it is run"]
+pub struct Check {
+    launcher: Launcher,
+    /// The arguments that name the subject to `cobblespec replay`.
+    pub(crate) replay_arguments: Option<String>,
+    /// Whether most cases ask for small capacities.
+    pub(crate) small: bool,
+    isolation: Option<Isolation>,
+    seed: u64,
+    extent: Extent,
+    shard: (u64, u64),
+    keep_going: bool,
+    without: Vec<String>,
+    jobs: usize,
+    patience: Patience,
+    shrink_time: Duration,
+    progress: Option<Arc<Reporter>>,
+}
+
+type Reporter = dyn Fn(Progress<'_>) + Send + Sync;
+
+#[derive(Clone, Copy, Debug)]
+enum Extent {
+    Cases(u64),
+    Time(Duration),
+}
+
+impl Check {
+    /// Checks a [`Subject`] in this process. `open` opens one in a directory, and may choose its
+    /// settings from the case's seed.
+    pub fn new<S: Subject + 'static>(
+        hello: Hello,
+        open: impl Fn(&Path, u64) -> SubjectResult<S> + Send + Sync + 'static,
+    ) -> Self {
+        let open = Arc::new(open);
+        Self::launching(Arc::new(move |_| {
+            let open = open.clone();
+            let open = move |opening: &Opening| open(&opening.dir, opening.seed);
+            Ok(Box::new(Local::new(hello.clone(), Place::Disk, open)))
+        }))
+    }
+
+    /// Checks a program that speaks the wire protocol, given as its name and arguments.
+    pub fn command(words: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
+        let words: Vec<OsString> = words.into_iter().map(Into::into).collect();
+        let quoted: Vec<_> = words.iter().map(|w| show::shell_word(&w.to_string_lossy())).collect();
+        let launcher: Launcher = Arc::new(move |wait| Ok(Box::new(Child::launch(&words, wait)?)));
+        Self {
+            replay_arguments: Some(format!("-- {}", quoted.join(" "))),
+            ..Self::launching(launcher)
+        }
+    }
+
+    pub(crate) fn launching(launcher: Launcher) -> Self {
+        let timeout = Duration::from_secs(10);
+        Self {
+            launcher,
+            replay_arguments: None,
+            small: false,
+            isolation: None,
+            seed: 0,
+            extent: Extent::Cases(200),
+            shard: (0, 1),
+            keep_going: false,
+            without: Vec::new(),
+            jobs: std::thread::available_parallelism().map_or(1, NonZero::get),
+            patience: Patience { step: timeout, open: timeout, interrupted: Arc::default() },
+            shrink_time: Duration::from_secs(25),
+            progress: None,
+        }
+    }
+
+    /// Holds the subject to this level, whichever it claims.
+    pub fn isolation(self, level: Isolation) -> Self {
+        Self { isolation: Some(level), ..self }
+    }
+
+    /// Chooses the cases. The same seed gives the same ones, in the same order.
+    pub fn seed(self, seed: u64) -> Self {
+        Self { seed, ..self }
+    }
+
+    /// Searches this many cases, over all shards.
+    pub fn cases(self, count: u64) -> Self {
+        Self { extent: Extent::Cases(count), ..self }
+    }
+
+    /// Searches for this long, and not for a number of cases. It passes over cases that would take an
+    /// undue share of the time on this subject.
+    pub fn time(self, time: Duration) -> Self {
+        Self { extent: Extent::Time(time), ..self }
+    }
+
+    /// Runs only every `count`th case, starting at `index`. Shards may be numbered from 0 or from 1:
+    /// `0` and `count` are the same shard.
+    pub fn shard(self, index: u64, count: u64) -> Self {
+        Self { shard: (index, count), ..self }
+    }
+
+    /// Goes on after a violation, and reports one failure of each kind.
+    pub fn keep_going(self, keep_going: bool) -> Self {
+        Self { keep_going, ..self }
+    }
+
+    /// Leaves out a feature, or a kind of step such as `inverted_scans`, by name.
+    pub fn without(mut self, kind: impl Into<String>) -> Self {
+        self.without.push(kind.into());
+        self
+    }
+
+    /// Runs this many subjects side by side, each with its own directory.
+    pub fn jobs(self, jobs: usize) -> Self {
+        Self { jobs: jobs.max(1), ..self }
+    }
+
+    /// Waits this long for each reply, and not 10 s.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        (self.patience.step, self.patience.open) = (timeout, timeout);
+        self
+    }
+
+    /// Shrinks a failure for at most this long, and not 25 s.
+    pub fn shrink_time(self, shrink_time: Duration) -> Self {
+        Self { shrink_time, ..self }
+    }
+
+    /// Calls `report` several times a second while the check runs.
+    pub fn on_progress(self, report: impl Fn(Progress<'_>) + Send + Sync + 'static) -> Self {
+        Self { progress: Some(Arc::new(report)), ..self }
+    }
+
+    /// Once `flag` is set, stops the subject, cleans up and returns [`Error::Interrupted`].
+    pub fn interrupted_by(mut self, flag: Arc<AtomicBool>) -> Self {
+        self.patience.interrupted = flag;
+        self
+    }
+
+    /// Generates cases, judges the subject on each, and shrinks what fails.
+    pub fn run(&self) -> Result<Summary, Error> {
+        let (index, count) = self.shard;
+        if count == 0 || index > count {
+            return Err(Error::Usage(format!("there is no shard {index} of {count}")));
+        }
+        let found = search::search(self, Omissions::parse(&self.without)?)?;
+        let failures = reduce::reduce(self, &found.menu, found.failures)?;
+        let Hello { name, isolation, .. } = found.menu.hello;
+        let isolation = self.isolation.unwrap_or(isolation);
+        Ok(Summary { name, isolation, seed: self.seed, tally: found.tally, failures })
+    }
+
+    /// Runs one scenario, and holds every reply to the oracle and to the scenario's expectations.
+    pub fn replay(&self, scenario: &Scenario) -> Result<Option<Failure>, Error> {
+        let mut driver = self.launch(&self.patience)?;
+        let terms = Terms::new(driver.hello(), self.isolation.or(scenario.isolation));
+        let mut scenario = scenario.clone();
+        scenario.fit(driver.hello())?;
+        let races = scenario.steps.iter().any(|s| matches!(s, Step::Commit { crash: true, .. }));
+        for _ in 0..scenario.attempts.unwrap_or(if races { CRASH_ATTEMPTS } else { 1 }).max(1) {
+            let run = Run::new(&mut *driver, terms, &scenario, &mut |_| true)?;
+            let run = run.and_close(&mut *driver)?;
+            if let Some(failure) = self.failure(&mut *driver, terms, &scenario, run) {
+                return Ok(Some(failure));
+            }
+        }
+        Ok(None)
+    }
+
+    fn launch(&self, patience: &Patience) -> Result<Box<dyn Driver>, Error> {
+        (self.launcher)(patience)
+    }
+
+    fn terms(&self, menu: &Menu) -> Terms {
+        Terms::new(&menu.hello, self.isolation)
+    }
+
+    fn failure(
+        &self,
+        driver: &mut dyn Driver,
+        terms: Terms,
+        scenario: &Scenario,
+        run: Run<'_>,
+    ) -> Option<Failure> {
+        let mut failure = Failure::new(&driver.hello().name, terms, scenario, run)?;
+        failure.log = driver.log();
+        failure.replay_arguments.clone_from(&self.replay_arguments);
+        Some(failure)
+    }
+
+    fn report(&self, progress: Progress<'_>) {
+        self.progress.iter().for_each(|report| report(progress));
+    }
+
+    fn is_interrupted(&self) -> bool {
+        self.patience.interrupted.load(std::sync::atomic::Ordering::Relaxed)
+    }
+}
+
+impl fmt::Debug for Check {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Check");
+        fields.field("seed", &self.seed).field("extent", &self.extent).finish_non_exhaustive()
+    }
+}

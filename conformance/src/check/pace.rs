@@ -1,0 +1,97 @@
+//! Sharing a time limit fairly between cheap cases and dear ones.
+//!
+//! The generator can only guess what steps cost. A restart takes one subject a millisecond and another
+//! five seconds, so left alone a few cases could use up the search. The pacer learns the real costs,
+//! and puts off a case while others of its size have had their share.
+
+use std::collections::HashMap;
+use std::mem::{Discriminant, discriminant};
+use std::time::Duration;
+
+use crate::{Scenario, Step};
+
+/// Each class of cases is this many times dearer than the one before.
+const CLASS_RATIO: f64 = 4.0;
+const CLASSES: usize = 5;
+/// The share of the time so far that one class of dear cases may have had.
+const CLASS_SHARE: f64 = 0.25;
+/// What a typical case has of plain steps.
+const TYPICAL_STEPS: f64 = 400.0;
+
+pub(super) struct Pacer {
+    limit: Duration,
+    /// For each kind of step, how many were timed and the seconds they took.
+    timings: HashMap<Discriminant<Step>, (f64, f64)>,
+    /// The seconds that a typical case takes: a running estimate of the median.
+    typical: f64,
+    spent: [f64; CLASSES],
+    /// At most one waiting case a class, with its number. Others of that class are passed over.
+    waiting: [Option<(u64, Scenario)>; CLASSES],
+    class_running: usize,
+}
+
+impl Pacer {
+    pub(super) fn new(limit: Duration) -> Self {
+        let (timings, spent, waiting) = Default::default();
+        Self { limit, timings, typical: 0.0, spent, waiting, class_running: 0 }
+    }
+
+    /// The longest that any one case may run.
+    pub(super) fn case_limit(&self) -> Duration {
+        self.limit / 3
+    }
+
+    pub(super) fn time_step(&mut self, step: &Step, took: Duration) {
+        let (count, seconds) = self.timings.entry(kind(step)).or_default();
+        (*count, *seconds) = (*count + 1.0, *seconds + took.as_secs_f64());
+    }
+
+    pub(super) fn time_case(&mut self, took: Duration) {
+        let seconds = took.as_secs_f64();
+        self.spent[self.class_running] += seconds;
+        self.typical = match self.typical {
+            0.0 => seconds,
+            typical if seconds > typical => typical * 1.1,
+            typical => typical / 1.1,
+        };
+    }
+
+    /// A case that was put off, if its turn has come.
+    pub(super) fn resume(&mut self) -> Option<(u64, Scenario)> {
+        let is_due = |class: usize| self.waiting[class].is_some() && self.has_turn(class);
+        self.class_running = (0..CLASSES).rev().find(|&class| is_due(class))?;
+        self.waiting[self.class_running].take()
+    }
+
+    /// Returns the case if it may run now.
+    pub(super) fn offer(&mut self, number: u64, case: Scenario) -> Option<(u64, Scenario)> {
+        let mean = |step| self.timings.get(&kind(step)).map_or(0.0, |(count, total)| total / count);
+        let seconds: f64 = case.steps.iter().map(mean).sum();
+        let class = if self.typical > 0.0 {
+            (seconds / self.typical).log(CLASS_RATIO) as usize
+        } else {
+            (case.steps.len() as f64 / TYPICAL_STEPS).log(CLASS_RATIO) as usize
+        };
+        let class = class.min(CLASSES - 1);
+        if class == 0 {
+            self.class_running = 0;
+            return Some((number, case));
+        }
+        if seconds <= self.case_limit().as_secs_f64() {
+            self.waiting[class].get_or_insert((number, case));
+        }
+        None
+    }
+
+    /// A class waits until the cheap cases have had about as long as one of its own takes.
+    fn has_turn(&self, class: usize) -> bool {
+        let elapsed: f64 = self.spent.iter().sum();
+        let head_start = self.typical * CLASS_RATIO.powi(class as i32);
+        elapsed > head_start.min(self.limit.as_secs_f64() / 4.0)
+            && self.spent[class] <= CLASS_SHARE * elapsed
+    }
+}
+
+fn kind(step: &Step) -> Discriminant<Step> {
+    discriminant(if matches!(step, Step::Commit { crash: true, .. }) { &Step::Crash } else { step })
+}

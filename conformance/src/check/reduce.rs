@@ -1,0 +1,158 @@
+//! From the failures that a search found to the counterexamples that it reports.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use super::{Check, Progress};
+use crate::driver::Driver;
+use crate::failure::{Cause, Kind};
+use crate::generate::Menu;
+use crate::shrink::{Shrinker, attempt, sent_steps};
+use crate::{Error, Failure, Scenario, Step};
+
+/// How often a failure is repeated to learn whether it is flaky, and how often at most.
+const TRIALS: u32 = 3;
+const MAX_TRIALS: u32 = 40;
+/// While shrinking a hang, a step that takes this long counts as one.
+const SHORT_TIMEOUT: Duration = Duration::from_millis(500);
+/// With several failures, all shrinking together takes at most this many times the limit for one.
+const SHRINK_TIMES: u32 = 3;
+
+/// What tells one kind of failure from another, when a check keeps going.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Signature {
+    kind: Kind,
+    restarts: bool,
+    maintains: bool,
+}
+
+impl Signature {
+    pub(super) fn of(failure: &Failure) -> Self {
+        let any = |test: fn(&Step) -> bool| failure.events.iter().any(|event| test(&event.step));
+        Self {
+            kind: failure.cause.kind(failure.step()),
+            restarts: any(Step::restarts),
+            maintains: any(|step| matches!(step, Step::Flush | Step::Compact)),
+        }
+    }
+}
+
+/// Shrinks each failure, and keeps those that are still distinct.
+pub(super) fn reduce(
+    check: &Check,
+    menu: &Menu,
+    found: Vec<Failure>,
+) -> Result<Vec<Failure>, Error> {
+    let shares = u32::try_from(found.len()).unwrap_or(u32::MAX).max(SHRINK_TIMES);
+    let time = check.shrink_time / shares * SHRINK_TIMES;
+    let (mut distinct, mut signatures) = (Vec::new(), BTreeSet::new());
+    for failure in found {
+        check.report(Progress::Shrinking(failure.events.len()));
+        let failure = Reduction { check, menu, start: Instant::now(), time }.shrink(failure);
+        if check.is_interrupted() {
+            return Err(Error::Interrupted);
+        } else if signatures.insert(Signature::of(&failure)) {
+            distinct.push(failure);
+        }
+    }
+    Ok(distinct)
+}
+
+struct Reduction<'a> {
+    check: &'a Check,
+    menu: &'a Menu,
+    start: Instant,
+    time: Duration,
+}
+
+impl Reduction<'_> {
+    fn go_on(&self) -> bool {
+        self.start.elapsed() < self.time && !self.check.is_interrupted()
+    }
+
+    /// The violation stands whatever happens here, so any trouble only leaves it less shrunk.
+    fn shrink(&self, mut found: Failure) -> Failure {
+        found.scenario = found.scenario.with_steps(sent_steps(&found.events));
+        let (kind, length) = (found.cause.kind(found.step()), found.scenario.steps.len());
+        let mut patience = self.check.patience.clone();
+        if matches!(found.cause, Cause::Hang(_)) {
+            patience.step = patience.step.min(SHORT_TIMEOUT);
+        }
+        if found.is_final || !self.go_on() {
+            return found;
+        }
+        let Ok(mut driver) = self.check.launch(&patience) else { return found };
+        let Some(mut attempts) = self.attempts_needed(&mut *driver, &found.scenario, kind) else {
+            found.scenario.attempts = Some(MAX_TRIALS);
+            found.notes.push("It failed once and not again, so it is not shrunk.".to_owned());
+            return found;
+        };
+
+        let mut shrinker = Shrinker {
+            driver: &mut *driver,
+            menu: self.menu,
+            terms: found.terms,
+            best: found.scenario.clone(),
+            kind,
+            key: found.cause.key().cloned(),
+            attempts: 1,
+            go_on: &|| self.go_on(),
+        };
+        // Single attempts clear most of a flaky case away, at a fraction of the cost.
+        shrinker.shrink();
+        attempts = attempts.max(
+            self.attempts_needed(shrinker.driver, &shrinker.best, shrinker.kind)
+                .unwrap_or(attempts),
+        );
+        if attempts > 1 {
+            shrinker.attempts = attempts;
+            shrinker.shrink();
+        }
+        let Shrinker { mut best, kind, .. } = shrinker;
+        drop(driver);
+
+        let is_cut_short = !self.go_on();
+        best.attempts = (attempts > 1).then_some(attempts * 10);
+        let Some(mut failure) = self.confirm(&best, kind) else {
+            found.notes.push("No smaller scenario failed in a newly started subject.".to_owned());
+            return found;
+        };
+        let limit = if is_cut_short { ", until the time for that ran out" } else { "" };
+        failure.notes.push(format!("Shrunk from {length} steps{limit}."));
+        if attempts > 1 {
+            failure.notes.push("It does not fail every time, so `replay` repeats it.".to_owned());
+        }
+        failure
+    }
+
+    /// How often a scenario must be run to be fairly sure that it fails, if it fails at all.
+    fn attempts_needed(&self, driver: &mut dyn Driver, case: &Scenario, kind: Kind) -> Option<u32> {
+        let (start, terms) = (Instant::now(), self.check.terms(self.menu));
+        let races = case.steps.iter().any(|step| matches!(step, Step::Commit { crash: true, .. }));
+        let (mut trials, mut failures) = (0, 0);
+        while trials < MAX_TRIALS && failures < if races { 2 * TRIALS } else { TRIALS } {
+            if trials > 0 && (start.elapsed() > self.time / if failures > 0 { 12 } else { 2 }) {
+                break;
+            }
+            trials += 1;
+            failures += u32::from(matches!(attempt(driver, terms, case, kind), Ok(Some(_))));
+        }
+        (failures > 0).then(|| if failures == trials { 1 } else { 2 * trials / failures + 1 })
+    }
+
+    /// Runs `case` on a new subject, as `replay` will.
+    fn confirm(&self, case: &Scenario, kind: Kind) -> Option<Failure> {
+        let (start, terms) = (Instant::now(), self.check.terms(self.menu));
+        let mut driver = self.check.launch(&self.check.patience).ok()?;
+        for tried in 1..=MAX_TRIALS.max(case.attempts.unwrap_or(0)) {
+            if let Some(run) = attempt(&mut *driver, terms, case, kind).ok()? {
+                let mut failure = self.check.failure(&mut *driver, terms, case, run)?;
+                failure.scenario.attempts = case.attempts.or((tried > 1).then_some(tried * 10));
+                return Some(failure);
+            } else if start.elapsed() > self.time / 4 {
+                break;
+            }
+        }
+        None
+    }
+}

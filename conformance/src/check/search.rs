@@ -1,0 +1,252 @@
+//! The search: workers take numbered cases in turn, while the caller's thread watches them.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::pace::Pacer;
+use super::reduce::Signature;
+use super::{Check, Extent, Progress};
+use crate::driver::Driver;
+use crate::failure::Cause;
+use crate::generate::{Menu, Omissions};
+use crate::run::{Event, Run};
+use crate::{Error, Failure, Scenario, Tally};
+
+/// A built-in store runs one case in this many at its real capacities.
+const FULL_SIZE_ONE_IN: u64 = 11;
+const TICK: Duration = Duration::from_millis(100);
+/// As much as a program's main thread usually has.
+const STACK_BYTES: usize = 8 << 20;
+
+pub(super) struct Found {
+    pub(super) menu: Menu,
+    pub(super) tally: Tally,
+    /// Unshrunk, in the order of their cases.
+    pub(super) failures: Vec<Failure>,
+}
+
+struct Search {
+    check: Check,
+    omitted: Omissions,
+    /// The next case to take, counted within this shard.
+    next: AtomicU64,
+    /// Cases from this number on are not wanted. Lower ones finish, so the failure reported does not
+    /// depend on which worker was quicker.
+    end: AtomicU64,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Set when the first subject has said hello, which also starts the clock.
+    started: Option<(Menu, Instant)>,
+    tally: Tally,
+    failures: BTreeMap<Signature, (u64, Failure)>,
+    error: Option<Error>,
+}
+
+/// Where a worker is. A subject in this process cannot be timed out, only left behind.
+#[derive(Default)]
+struct Pulse {
+    /// The case that such a subject is running, with its number.
+    case: Mutex<Option<(u64, Arc<Scenario>)>>,
+    steps_sent: AtomicUsize,
+}
+
+pub(super) fn search(check: &Check, omitted: Omissions) -> Result<Found, Error> {
+    let end = if let Extent::Cases(count) = check.extent { count } else { u64::MAX };
+    let (next, end, state) = (AtomicU64::new(0), AtomicU64::new(end), Mutex::default());
+    let search = Arc::new(Search { check: check.clone(), omitted, next, end, state });
+    let (finished, endings) = mpsc::channel();
+    let mut pulses = BTreeMap::new();
+    for worker in 0..check.jobs {
+        let (search, pulse, finished) = (search.clone(), Arc::<Pulse>::default(), finished.clone());
+        pulses.insert(worker, (pulse.clone(), None, Instant::now()));
+        let work = move || {
+            let worked = std::panic::AssertUnwindSafe(|| search.work(&pulse));
+            // The watcher has gone if it gave this worker up.
+            let _ = finished.send((worker, std::panic::catch_unwind(worked)));
+        };
+        let spawned = thread::Builder::new().stack_size(STACK_BYTES).spawn(work);
+        spawned.map_err(Error::io("start a thread"))?;
+    }
+    while !pulses.is_empty() {
+        if let Ok((worker, outcome)) = endings.recv_timeout(TICK) {
+            pulses.remove(&worker);
+            if let Err(error) = outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic)) {
+                search.end.store(0, Relaxed);
+                lock(&search.state).error.get_or_insert(error);
+            }
+        }
+        pulses.retain(|_, (pulse, seen, since)| {
+            let (case, sent) = (lock(&pulse.case).clone(), pulse.steps_sent.load(Relaxed));
+            let now = case.as_ref().map(|(number, _)| (*number, sent));
+            if std::mem::replace(seen, now) != now {
+                *since = Instant::now();
+            }
+            let stuck = case.filter(|_| since.elapsed() > check.patience.step);
+            stuck.map(|(number, case)| search.give_up(number, &case, sent)).is_none()
+        });
+        search.report();
+    }
+
+    let State { started, tally, failures, error } = std::mem::take(&mut *lock(&search.state));
+    let mut failures: Vec<(u64, Failure)> = failures.into_values().collect();
+    failures.sort_by_key(|(number, _)| *number);
+    failures.truncate(if check.keep_going { usize::MAX } else { 1 });
+    match (error, started) {
+        _ if check.is_interrupted() => Err(Error::Interrupted),
+        (Some(error), _) if failures.is_empty() => Err(error),
+        (_, started) => {
+            let (menu, _) = started.expect("a worker that ends well has started");
+            Ok(Found { menu, tally, failures: failures.into_iter().map(|found| found.1).collect() })
+        }
+    }
+}
+
+impl Search {
+    fn work(&self, pulse: &Pulse) -> Result<(), Error> {
+        let check = &self.check;
+        let mut driver = check.launch(&check.patience)?;
+        let first = || (Menu::new(driver.hello(), &self.omitted), Instant::now());
+        let (menu, started) = lock(&self.state).started.get_or_insert_with(first).clone();
+        let limit = if let Extent::Time(limit) = check.extent { Some(limit) } else { None };
+        let mut pacer = limit.map(Pacer::new);
+        let is_wanted = |number: u64, now: Instant| {
+            number < self.end.load(Relaxed)
+                && limit.is_none_or(|limit| now - started < limit)
+                && !check.is_interrupted()
+        };
+        let mut last_case: Option<Arc<Scenario>> = None;
+        loop {
+            let (number, case) = match pacer.as_mut().and_then(Pacer::resume) {
+                Some(resumed) => resumed,
+                None => {
+                    let (number, seed) = self.take_seed();
+                    if !is_wanted(number, Instant::now()) {
+                        return Ok(());
+                    }
+                    let mut case = menu.case(seed);
+                    case.small = check.small && seed % FULL_SIZE_ONE_IN != 0;
+                    match &mut pacer {
+                        Some(pacer) => match pacer.offer(number, case) {
+                            Some(offered) => offered,
+                            None => continue,
+                        },
+                        None => (number, case),
+                    }
+                }
+            };
+            let case = Arc::new(case);
+            *lock(&pulse.case) = driver.can_hang().then(|| (number, case.clone()));
+            pulse.steps_sent.store(0, Relaxed);
+            let (start, mut last) = (Instant::now(), Instant::now());
+            let run = Run::new(&mut *driver, check.terms(&menu), &case, &mut |index| {
+                let now = Instant::now();
+                let took = now - std::mem::replace(&mut last, now);
+                pulse.steps_sent.store(index + 1, Relaxed);
+                if let (Some(pacer), Some(done)) = (&mut pacer, index.checked_sub(1)) {
+                    pacer.time_step(&case.steps[done], took);
+                }
+                is_wanted(number, now)
+                    && pacer.as_ref().is_none_or(|p| now - start < p.case_limit())
+            })?;
+            pacer.iter_mut().for_each(|pacer| pacer.time_case(start.elapsed()));
+            lock(&self.state).tally += &run.tally;
+            if let Some(failure) = self.blame(&mut *driver, &menu, &case, run, last_case.take())? {
+                self.record(number, failure);
+            } else {
+                last_case = Some(case);
+            }
+            *lock(&pulse.case) = None;
+        }
+    }
+
+    /// The next case of this shard: its number, and its seed. Seeds stay below 2³¹ in all but the
+    /// longest campaigns, so that a subject in any language can take them.
+    fn take_seed(&self) -> (u64, u64) {
+        let (index, count) = self.check.shard;
+        let number =
+            self.next.fetch_add(1, Relaxed).saturating_mul(count).saturating_add(index % count);
+        (number, fastrand::Rng::with_seed(self.check.seed).u64(..1 << 30).wrapping_add(number))
+    }
+
+    /// The failure of `run`. Opening a store closes the last one, so that may be the one at fault.
+    fn blame(
+        &self,
+        driver: &mut dyn Driver,
+        menu: &Menu,
+        case: &Scenario,
+        run: Run<'_>,
+        last_case: Option<Arc<Scenario>>,
+    ) -> Result<Option<Failure>, Error> {
+        let (check, terms) = (&self.check, self.check.terms(menu));
+        let failure = check.failure(driver, terms, case, run);
+        if let (Some(Failure { events, .. }), Some(last)) = (&failure, last_case)
+            && events.is_empty()
+        {
+            let again = Run::new(driver, terms, &last, &mut |_| true)?.and_close(driver)?;
+            return Ok(check.failure(driver, terms, &last, again).or(failure));
+        }
+        Ok(failure)
+    }
+
+    /// Keeps the earliest failure, or when going on the shortest of each signature.
+    fn record(&self, number: u64, failure: Failure) {
+        let keep_going = self.check.keep_going;
+        if !keep_going {
+            self.end.fetch_min(number, Relaxed);
+        }
+        let (failures, signature) = (&mut lock(&self.state).failures, Signature::of(&failure));
+        let is_better = |(known_number, known): &(u64, Failure)| {
+            if keep_going {
+                failure.events.len() < known.events.len()
+            } else {
+                number < *known_number
+            }
+        };
+        if failures.get(&signature).is_none_or(is_better) {
+            failures.insert(signature, (number, failure));
+        }
+    }
+
+    /// Records that a worker is stuck in the last of the steps that it `sent`.
+    fn give_up(&self, number: u64, case: &Scenario, sent: usize) {
+        let case = case.with_steps(case.steps[..sent].to_vec());
+        let event =
+            |(index, step)| Event { index: Some(index), step: Cow::Borrowed(step), reply: None };
+        let events = case.steps.iter().enumerate().map(event).collect();
+        let violation = Some(Cause::Hang(self.check.patience.step));
+        let run = Run { events, violation, tally: Tally::default() };
+        let (menu, _) = lock(&self.state).started.clone().expect("a case has started");
+        if let Some(mut failure) =
+            Failure::new(&menu.hello.name, self.check.terms(&menu), &case, run)
+        {
+            failure.replay_arguments.clone_from(&self.check.replay_arguments);
+            failure.is_final = true;
+            failure.notes.push("Not shrunk: a hang in this process cannot be stopped.".to_owned());
+            self.record(number, failure);
+        }
+    }
+
+    fn report(&self) {
+        let state = lock(&self.state);
+        let elapsed = state.started.as_ref().map_or(Duration::ZERO, |(_, at)| at.elapsed());
+        let tally = state.tally.clone();
+        drop(state);
+        let done = match self.check.extent {
+            Extent::Cases(count) => (tally.cases * self.check.shard.1) as f64 / count.max(1) as f64,
+            Extent::Time(limit) => elapsed.div_duration_f64(limit),
+        };
+        self.check.report(Progress::Searching(done.min(1.0), &tally));
+    }
+}
+
+/// A worker's panic is passed on by the watcher, so a poisoned lock has nothing more to say.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,107 @@
+//! The harness's hold on a subject, in its own process or in another.
+
+mod child;
+mod local;
+mod process;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use tempfile::TempDir;
+
+pub(crate) use self::child::Child;
+pub(crate) use self::local::{Local, Opening, Place};
+use crate::failure::Cause;
+use crate::{Error, Hello, Reply, Scenario, Step};
+
+/// A subject that can be opened, stepped and killed, for one case after another.
+pub(crate) trait Driver {
+    fn hello(&self) -> &Hello;
+
+    /// Leaves the last case, and opens an empty store.
+    fn start(&mut self, case: &Scenario) -> Result<(), Trouble>;
+
+    /// Takes any step but those that restart the subject.
+    fn step(&mut self, step: &Step) -> Result<Reply, Trouble>;
+
+    /// Opens this case's store again, after closing it unless it was killed.
+    fn reopen(&mut self) -> Result<(), Trouble>;
+
+    /// Kills the subject, at rest or `during` a commit. Returns that commit's reply if it came first.
+    fn kill(&mut self, during: Option<&Step>) -> Result<Option<Reply>, Trouble>;
+
+    /// Closes the store.
+    fn close(&mut self) -> Result<(), Trouble>;
+
+    /// Whether a step may never return.
+    fn can_hang(&self) -> bool {
+        true
+    }
+
+    /// The end of what the subject has logged in this case.
+    fn log(&mut self) -> String {
+        String::new()
+    }
+}
+
+/// Makes a driver for each thread of a check.
+pub(crate) type Launcher = Arc<dyn Fn(&Patience) -> Result<Box<dyn Driver>, Error> + Send + Sync>;
+
+/// How long to wait for a subject.
+#[derive(Clone, Debug)]
+pub(crate) struct Patience {
+    /// For the reply to one step.
+    pub(crate) step: Duration,
+    /// For `hello`, `open` and the subject's exit.
+    pub(crate) open: Duration,
+    /// Once this is set, for nothing.
+    pub(crate) interrupted: Arc<AtomicBool>,
+}
+
+/// Why a run cannot go on.
+#[derive(Debug)]
+pub(crate) enum Trouble {
+    Violation(Cause),
+    Fatal(Error),
+}
+
+impl Trouble {
+    /// The violation in `outcome`, if there is one.
+    pub(crate) fn verdict(outcome: Result<(), Self>) -> Result<Option<Cause>, Error> {
+        match outcome {
+            Ok(()) => Ok(None),
+            Err(Self::Violation(cause)) => Ok(Some(cause)),
+            Err(Self::Fatal(error)) => Err(error),
+        }
+    }
+}
+
+impl From<Cause> for Trouble {
+    fn from(cause: Cause) -> Self {
+        Self::Violation(cause)
+    }
+}
+
+impl From<Error> for Trouble {
+    fn from(error: Error) -> Self {
+        Self::Fatal(error)
+    }
+}
+
+/// A new, empty directory for one case, inside another that also takes whatever the subject puts
+/// beside it.
+struct CaseDir {
+    path: std::path::PathBuf,
+    _parent: TempDir,
+}
+
+impl CaseDir {
+    fn new() -> Result<Self, Error> {
+        let made = TempDir::with_prefix("cobblespec-").and_then(|parent| {
+            let path = std::path::absolute(parent.path().join("store"))?;
+            std::fs::create_dir(&path).map(|()| Self { path, _parent: parent })
+        });
+        made.map_err(Error::io(format!("make a directory in {}", std::env::temp_dir().display())))
+    }
+}

@@ -1,0 +1,109 @@
+//! What cases may contain: the subject's features, less what the user leaves out.
+
+use std::collections::BTreeSet;
+
+use crate::{Error, Feature, Hello};
+
+/// Something that cases contain by default, and that needs no feature of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Ingredient {
+    Abort,
+    Bulk,
+    CrashDuringCommit,
+    EmptyValues,
+    ExtremeCounters,
+    InvertedScans,
+    LargeValues,
+    LongKeys,
+    LongSnapshots,
+    MixedTypes,
+    OddKeys,
+}
+
+const INGREDIENTS: [(Ingredient, &str); 11] = [
+    (Ingredient::Abort, "abort"),
+    (Ingredient::Bulk, "bulk"),
+    (Ingredient::CrashDuringCommit, "crash_during_commit"),
+    (Ingredient::EmptyValues, "empty_values"),
+    (Ingredient::ExtremeCounters, "extreme_counters"),
+    (Ingredient::InvertedScans, "inverted_scans"),
+    (Ingredient::LargeValues, "large_values"),
+    (Ingredient::LongKeys, "long_keys"),
+    (Ingredient::LongSnapshots, "long_snapshots"),
+    (Ingredient::MixedTypes, "mixed_types"),
+    (Ingredient::OddKeys, "odd_keys"),
+];
+
+/// What `--without` has named.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Omissions {
+    features: BTreeSet<Feature>,
+    ingredients: BTreeSet<Ingredient>,
+}
+
+impl Omissions {
+    pub(crate) fn parse(names: &[String]) -> Result<Self, Error> {
+        let mut omitted = Self::default();
+        for name in names {
+            let ingredient = INGREDIENTS.iter().find(|(_, known)| known == name);
+            omitted.ingredients.extend(ingredient.map(|(ingredient, _)| ingredient));
+            omitted.features.extend(match (name.as_str(), Feature::named(name)) {
+                ("reopen", _) => vec![Feature::Persistent],
+                ("crash", _) => vec![Feature::SurvivesKill],
+                (_, Some(Feature::Persistent)) => vec![Feature::Persistent, Feature::SurvivesKill],
+                (_, Some(Feature::Scan)) => vec![Feature::Scan, Feature::ReverseScan],
+                (_, Some(Feature::SingleWriter)) => {
+                    let cause = "`single_writer` is a limit of the subject, and cannot be left out";
+                    return Err(Error::Usage(cause.to_owned()));
+                }
+                (_, Some(feature)) => vec![feature],
+                _ if ingredient.is_some() => vec![],
+                _ => return Err(unknown(name)),
+            });
+        }
+        Ok(omitted)
+    }
+}
+
+fn unknown(name: &str) -> Error {
+    let features = Feature::ALL.iter().filter(|&&feature| feature != Feature::SingleWriter);
+    let mut known: Vec<&str> = features.map(|feature| feature.name()).collect();
+    known.extend(INGREDIENTS.map(|(_, name)| name).into_iter().chain(["crash", "reopen"]));
+    known.sort_unstable();
+    Error::Usage(format!("cannot leave out {name:?}: the kinds are {}", known.join(", ")))
+}
+
+/// All that the generator needs to know of a subject.
+#[derive(Clone, Debug)]
+pub(crate) struct Menu {
+    /// The subject's, without the features that are left out.
+    pub(crate) hello: Hello,
+    omitted: BTreeSet<Ingredient>,
+}
+
+impl Menu {
+    pub(crate) fn new(hello: &Hello, omitted: &Omissions) -> Self {
+        let mut hello = hello.clone();
+        hello.features.retain(|feature| !omitted.features.contains(feature));
+        Self { hello, omitted: omitted.ingredients.clone() }
+    }
+
+    pub(crate) fn has(&self, feature: Feature) -> bool {
+        self.hello.has(feature)
+    }
+
+    pub(crate) fn allows(&self, ingredient: Ingredient) -> bool {
+        !self.omitted.contains(&ingredient)
+    }
+
+    /// Whether the subject can be sent these bytes as a key or value, their length aside.
+    pub(super) fn can_spell(&self, bytes: &[u8]) -> bool {
+        self.has(Feature::Binary) || str::from_utf8(bytes).is_ok()
+    }
+
+    /// The longest key to generate. It leaves room in a transaction for a value.
+    pub(super) fn max_key(&self) -> usize {
+        let most = if self.allows(Ingredient::LongKeys) { 128 << 10 } else { 32 };
+        self.hello.max_key_bytes.min(self.hello.max_txn_bytes / 2).clamp(1, most)
+    }
+}

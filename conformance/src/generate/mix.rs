@@ -1,0 +1,183 @@
+//! The settings that one case draws for itself.
+//!
+//! Each case leaves much out and overdoes the rest, which is known as swarm testing. A steady mix of
+//! everything hides bugs: a long snapshot stops tombstones from being dropped, a compaction tidies L0
+//! away, and a reopen clears a stale cache.
+
+use std::ops::RangeInclusive;
+
+use cobbledb_spec::{Isolation, Key};
+
+use super::dice::Dice;
+use super::keys;
+use super::menu::{Ingredient, Menu};
+use super::phases::Phase;
+use super::values::{Style, Values};
+use crate::Feature;
+
+/// What a case is mostly about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Theme {
+    Anything,
+    /// Overlapping transactions on a few keys.
+    Contention,
+    /// The shapes that flushes and compactions build.
+    Levels,
+    Restarts,
+    /// Long chains of versions and of commits.
+    Churn,
+    /// Megabytes, so that a store flushes and compacts unasked.
+    Volume,
+    /// Hundreds of keys: many pages, and wide transactions.
+    Bulk,
+    /// Tens of thousands of keys, most of them deleted.
+    Huge,
+}
+
+impl Theme {
+    /// The themes, by how many cases in 200 have each. The dear ones are rare, so that each theme
+    /// takes a like share of the time.
+    pub(super) fn weights(menu: &Menu) -> [(Self, usize); 8] {
+        let restarts = menu.has(Feature::Persistent) || menu.has(Feature::SurvivesKill);
+        let bulk = usize::from(menu.allows(Ingredient::Bulk));
+        [
+            (Self::Anything, 48),
+            (Self::Contention, 50),
+            (Self::Levels, 48),
+            (Self::Restarts, 28 * usize::from(restarts)),
+            (Self::Churn, 9),
+            (Self::Volume, 5 * usize::from(menu.allows(Ingredient::LargeValues))),
+            (Self::Bulk, 10 * bulk),
+            (Self::Huge, 2 * bulk),
+        ]
+    }
+
+    /// What a case may cost, in plain steps.
+    pub(super) fn budget(self) -> RangeInclusive<usize> {
+        match self {
+            Self::Anything => 100..=1200,
+            Self::Contention => 100..=800,
+            Self::Levels | Self::Restarts => 256..=1600,
+            Self::Churn => 800..=10_000,
+            Self::Volume => 2000..=16_000,
+            Self::Bulk => 1000..=8000,
+            Self::Huge => 100..=100,
+        }
+    }
+
+    fn key_count(self, dice: &mut Dice) -> usize {
+        match self {
+            Self::Contention | Self::Churn => dice.within(1..=6),
+            Self::Anything | Self::Restarts => dice.scale(2..=40),
+            Self::Levels => dice.scale(4..=40),
+            Self::Volume => dice.scale(8..=400),
+            Self::Bulk => dice.scale(70..=3000),
+            Self::Huge => dice.pick(&[12_000, 17_000, 20_000, 34_000, 70_000]),
+        }
+    }
+
+    fn phases(self) -> &'static [(Phase, usize)] {
+        use Phase::*;
+        match self {
+            Self::Anything => {
+                &[(Interleave, 8), (Race, 3), (Layer, 3), (Pin, 2), (Browse, 3), (Restart, 1)]
+            }
+            Self::Contention => &[(Race, 10), (Interleave, 5), (Pin, 1), (Layer, 1)],
+            Self::Levels => &[(Layer, 30), (Pin, 4), (Race, 2), (Browse, 2), (Restart, 1)],
+            Self::Restarts => &[(Restart, 8), (Layer, 5), (Interleave, 2), (Race, 2)],
+            Self::Churn => &[(Churn, 6), (Race, 4), (Pin, 3), (Layer, 1), (Restart, 1)],
+            Self::Volume => &[(Layer, 30), (Load, 6), (Pin, 3), (Restart, 2), (Race, 1)],
+            Self::Bulk => &[(Load, 6), (Browse, 4), (Layer, 4), (Pin, 2), (Race, 2), (Restart, 2)],
+            Self::Huge => &[(Browse, 1)],
+        }
+    }
+}
+
+/// The levels that transactions ask for.
+#[derive(Clone, Copy)]
+pub(super) enum Levels {
+    Default,
+    /// A level's global property holds only where every transaction has that level.
+    All(Isolation),
+    Mixed,
+}
+
+/// Each number is a chance in percent.
+pub(super) struct Mix {
+    pub(super) theme: Theme,
+    /// Ascending.
+    pub(super) keys: Vec<Key>,
+    pub(super) values: Values,
+    pub(super) phases: Vec<(Phase, usize)>,
+    pub(super) levels: Levels,
+    /// That a key holds a counter.
+    counters: usize,
+    /// That an update of a counter is an increment.
+    pub(super) increments: usize,
+    /// That an update is of the wrong type for its key.
+    pub(super) mixed_types: usize,
+    pub(super) deletes: usize,
+    pub(super) aborts: usize,
+    pub(super) old_snapshots: usize,
+    /// That a restart is a kill.
+    pub(super) crashes: usize,
+    /// That a layer is flushed.
+    pub(super) flushes: usize,
+    /// That a layer is followed by a compaction.
+    pub(super) compactions: usize,
+    /// That a phase is followed by reading everything.
+    pub(super) audits: usize,
+}
+
+impl Mix {
+    pub(super) fn draw(dice: &mut Dice, menu: &Menu, theme: Theme) -> Self {
+        let count = theme.key_count(dice);
+        let keys = keys::draw(dice, menu, count);
+        let style = match theme {
+            Theme::Volume => Some(Style::Bulky),
+            Theme::Bulk => Some(dice.pick(&[Style::Unique, Style::Medium])),
+            Theme::Huge | Theme::Churn => Some(Style::Unique),
+            _ => None,
+        };
+        let values = Values::draw(dice, menu, style);
+        let mut phases = dice.swarm(theme.phases());
+        phases[0].1 = phases[0].1.max(theme.phases()[0].1);
+        let levels = match dice.below(10) {
+            _ if !menu.has(Feature::MixedIsolation) => Levels::Default,
+            0..=5 => Levels::Default,
+            6 | 7 => Levels::All(dice.pick(Isolation::ALL)),
+            _ => Levels::Mixed,
+        };
+        let mut draw =
+            |allowed: bool, chances: &[usize]| if allowed { dice.pick(chances) } else { 0 };
+        let counts = menu.has(Feature::Incr) && theme != Theme::Volume;
+        let counters = draw(counts, &[0, 0, 40, 100]);
+        let is_calm = matches!(theme, Theme::Contention | Theme::Restarts | Theme::Volume);
+        Self {
+            theme,
+            keys,
+            values,
+            phases,
+            levels,
+            counters,
+            increments: draw(true, &[60, 80, 100]),
+            mixed_types: draw(counters > 0 && menu.allows(Ingredient::MixedTypes), &[0, 0, 20]),
+            deletes: draw(true, &[0, 10, 25, 25, 50]),
+            aborts: draw(menu.allows(Ingredient::Abort), &[0, 5, 10, 30]),
+            old_snapshots: draw(menu.has(Feature::OldSnapshots), &[0, 0, 10, 40]),
+            crashes: draw(true, if theme == Theme::Restarts { &[0, 50, 100] } else { &[0, 0, 50] }),
+            flushes: draw(true, if is_calm { &[0, 0, 30, 80] } else { &[100, 100, 70, 30] }),
+            compactions: draw(true, if is_calm { &[0, 0, 20] } else { &[0, 10, 10, 30, 70] }),
+            audits: draw(
+                true,
+                if theme == Theme::Volume { &[10, 30] } else { &[100, 100, 50, 15] },
+            ),
+        }
+    }
+
+    /// Whether `key` usually holds a counter.
+    pub(super) fn is_counter(&self, key: &[u8]) -> bool {
+        let tail = key.iter().rev().take(4);
+        tail.fold(key.len(), |hash, &byte| hash * 31 + usize::from(byte) * 37) % 100 < self.counters
+    }
+}

@@ -1,0 +1,226 @@
+//! A case in the making: it takes only steps that are valid and that the subject supports.
+//!
+//! Phases can therefore ask for anything. A step that does not fit is dropped, and a second writer for
+//! a `single_writer` subject commits the first.
+
+use std::collections::BTreeMap;
+
+use cobbledb_spec::{Isolation, Key, KeyRange, Value};
+
+use super::dice::Dice;
+use super::keys;
+use super::menu::{Ingredient, Menu};
+use super::mix::{Levels, Mix};
+use crate::{Begin, Feature, Step};
+
+/// Moving this many bytes is taken to cost as much as a step.
+const BYTES_A_STEP: usize = 2048;
+
+pub(super) struct Script<'a> {
+    pub(super) dice: Dice<'a>,
+    pub(super) menu: &'a Menu,
+    pub(super) mix: Mix,
+    pub(super) steps: Vec<Step>,
+    /// What the case may still cost, in plain steps. The weights guess at a store on a real disk.
+    pub(super) budget: usize,
+    pub(super) running: BTreeMap<u64, Running>,
+    /// The transactions begun since the last restart.
+    begun: Vec<u64>,
+    last_txn: u64,
+    /// The size of each key's last update, from which the cost of reads is guessed.
+    sizes: BTreeMap<Key, usize>,
+    total_size: usize,
+    /// The keys updated so far, in that order.
+    pub(super) updated: Vec<Key>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Running {
+    pub(super) may_write: bool,
+    /// The bytes that it may still update.
+    pub(super) room: usize,
+}
+
+impl<'a> Script<'a> {
+    pub(super) fn new(dice: Dice<'a>, menu: &'a Menu, mix: Mix, budget: usize) -> Self {
+        Self {
+            dice,
+            menu,
+            mix,
+            steps: Vec::new(),
+            budget,
+            running: BTreeMap::new(),
+            begun: Vec::new(),
+            last_txn: 0,
+            sizes: BTreeMap::new(),
+            total_size: 0,
+            updated: Vec::new(),
+        }
+    }
+
+    pub(super) fn is_over(&self) -> bool {
+        self.budget == 0 || self.dice.is_spent()
+    }
+
+    fn push(&mut self, step: Step) {
+        let is_running = |txn| matches!(step, Step::Begin(_)) || self.running.contains_key(&txn);
+        if !step.txn().is_none_or(is_running) || !step.needs().all(|need| self.menu.has(need)) {
+            // Costing something keeps a phase of unsupported steps from going on for ever.
+            self.budget = self.budget.saturating_sub(usize::from(self.dice.rng.u8(..8) == 0));
+            return;
+        }
+        let cost = match &step {
+            Step::Get { key, .. } => 1 + self.sizes.get(key).unwrap_or(&0) / BYTES_A_STEP,
+            Step::Scan { .. } => 1 + self.sizes.len() / 32 + self.total_size / BYTES_A_STEP / 2,
+            Step::Commit { crash: false, .. } => 3,
+            Step::Flush => 12,
+            Step::Compact => 20,
+            Step::Reopen => 30,
+            Step::Crash | Step::Commit { crash: true, .. } => 80,
+            _ => 1 + step.updated_bytes() / BYTES_A_STEP,
+        };
+        self.budget = self.budget.saturating_sub(cost);
+        if let Step::Commit { txn, .. } | Step::Abort { txn } = step {
+            self.running.remove(&txn);
+        }
+        if step.restarts() {
+            self.running.clear();
+            self.begun.clear();
+        }
+        self.steps.push(step);
+    }
+
+    /// Begins a transaction, now and then at an old snapshot.
+    pub(super) fn begin(&mut self, may_write: bool) -> u64 {
+        let is_old = !self.begun.is_empty() && self.dice.chance(self.mix.old_snapshots);
+        let age = is_old.then(|| self.dice.scale(1..=self.begun.len()));
+        self.begin_at(age.map(|age| self.begun[self.begun.len() - age]), may_write)
+    }
+
+    pub(super) fn begin_at(&mut self, snapshot_of: Option<u64>, may_write: bool) -> u64 {
+        let write = may_write && self.menu.has(Feature::SingleWriter);
+        if let Some(other) = self.writer().filter(|_| write) {
+            self.commit(other);
+        }
+        let isolation = match self.mix.levels {
+            Levels::Default => None,
+            Levels::All(level) => Some(level),
+            Levels::Mixed => self.dice.chance(75).then(|| self.dice.pick(Isolation::ALL)),
+        };
+        self.last_txn += 1;
+        let txn = self.last_txn;
+        self.push(Step::Begin(Begin { txn, snapshot_of, isolation, write }));
+        self.running.insert(txn, Running { may_write, room: self.menu.hello.max_txn_bytes });
+        self.begun.push(txn);
+        txn
+    }
+
+    /// A running transaction that may write.
+    pub(super) fn writer(&self) -> Option<u64> {
+        self.running.iter().find(|(_, txn)| txn.may_write).map(|(&id, _)| id)
+    }
+
+    pub(super) fn any_key(&mut self) -> Key {
+        self.dice.pick(&self.mix.keys)
+    }
+
+    /// `key`, or now and then one next to it.
+    pub(super) fn around(&mut self, key: Key, percent: usize) -> Key {
+        if self.dice.chance(percent) { keys::beside(&mut self.dice, self.menu, &key) } else { key }
+    }
+
+    pub(super) fn get(&mut self, txn: u64, key: Key) {
+        self.push(Step::Get { txn, key });
+    }
+
+    pub(super) fn scan(&mut self, txn: u64, range: KeyRange, reverse: bool) {
+        let is_inverted = range.to.is_some() && range.from >= range.to;
+        if !is_inverted || self.menu.allows(Ingredient::InvertedScans) {
+            let both = self.menu.has(Feature::Scan) && self.menu.has(Feature::ReverseScan);
+            let reverse = if both { reverse } else { self.menu.has(Feature::ReverseScan) };
+            self.push(Step::Scan { txn, range, reverse });
+        }
+    }
+
+    /// Scans with bounds on, between and beyond the keys, or the wrong way round.
+    pub(super) fn scan_somewhere(&mut self, txn: u64) {
+        let mut bounds = [self.any_key(), self.any_key()];
+        if self.dice.chance(15) {
+            bounds[1] = bounds[0].clone();
+        }
+        let mut bounds = bounds.map(|key| self.around(key, 40));
+        bounds.sort();
+        if self.dice.chance(15) {
+            bounds.reverse();
+        }
+        let [from, to] = bounds.map(|key| self.dice.chance(80).then_some(key));
+        let reverse = self.dice.chance(40);
+        self.scan(txn, KeyRange { from, to }, reverse);
+    }
+
+    /// Updates `key` as this case's mix has it.
+    pub(super) fn update(&mut self, txn: u64, key: Key) {
+        let deletes = self.dice.chance(self.mix.deletes);
+        self.assign_or_delete(txn, key, deletes);
+    }
+
+    pub(super) fn assign_or_delete(&mut self, txn: u64, key: Key, deletes: bool) {
+        // A counter takes eight bytes, and a value that is not meant to be empty at least one.
+        let running = self.running.get(&txn).filter(|txn| txn.may_write);
+        let Some(room) = running.and_then(|txn| txn.room.checked_sub(key.len())) else { return };
+        let is_counter = self.mix.is_counter(&key) != self.dice.chance(self.mix.mixed_types);
+        let step = if deletes && self.menu.has(Feature::Delete) {
+            Step::Delete { txn, key }
+        } else if is_counter && room >= size_of::<i64>() {
+            let adds = self.dice.chance(self.mix.increments);
+            match self.mix.values.amount(&mut self.dice, self.menu, &key, adds) {
+                by if adds => Step::Incr { txn, key, by },
+                count => Step::Put { txn, key, value: Value::Counter(count) },
+            }
+        } else if !is_counter && room > 0 {
+            let affordable = (self.budget * BYTES_A_STEP).max(66 << 10);
+            let room = room.min(self.menu.hello.max_value_bytes).min(affordable);
+            let value = Value::Bytes(self.mix.values.bytes(&mut self.dice, self.menu, room));
+            Step::Put { txn, key, value }
+        } else {
+            return;
+        };
+        let (key, size) = (step.updated_key().expect("it is an update"), step.updated_bytes());
+        self.running.entry(txn).and_modify(|txn| txn.room -= size);
+        self.total_size += size;
+        self.total_size -= self.sizes.insert(key.clone(), size).unwrap_or(0);
+        self.updated.push(key.clone());
+        self.push(step);
+    }
+
+    pub(super) fn commit(&mut self, txn: u64) {
+        self.push(Step::Commit { txn, crash: false });
+    }
+
+    /// Commits, or now and then aborts.
+    pub(super) fn end(&mut self, txn: u64) {
+        let aborts = self.dice.chance(self.mix.aborts);
+        self.push(if aborts { Step::Abort { txn } } else { Step::Commit { txn, crash: false } });
+    }
+
+    /// Flushes and compacts, each with the given chance.
+    pub(super) fn maintain(&mut self, flush: usize, compact: usize) {
+        for (step, percent) in [(Step::Flush, flush), (Step::Compact, compact)] {
+            if self.dice.chance(percent) {
+                self.push(step);
+            }
+        }
+    }
+
+    /// Reopens or crashes, perhaps in the commit of `pending`.
+    pub(super) fn restart(&mut self, pending: Option<u64>) {
+        let kills = self.menu.has(Feature::SurvivesKill)
+            && (self.dice.chance(self.mix.crashes) || !self.menu.has(Feature::Persistent));
+        let step = match pending.filter(|_| self.menu.allows(Ingredient::CrashDuringCommit)) {
+            _ if !kills => Step::Reopen,
+            Some(txn) if self.dice.chance(70) => Step::Commit { txn, crash: true },
+            _ => Step::Crash,
+        };
+        self.push(step);
+    }
+}
