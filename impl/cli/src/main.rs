@@ -1,3 +1,90 @@
-//! CobbleDB.
+//! The `cobbledb` command: data commands, and the HTTP server.
 
-fn main() {}
+mod args;
+mod commands;
+mod composition;
+mod data;
+mod failure;
+mod output;
+mod server;
+mod signals;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::{
+    commands::{export, import, keys, scan, stats, upkeep},
+    failure::Result,
+    output::Output,
+};
+
+/// Read, write, look after and serve a CobbleDB database
+#[derive(Parser)]
+#[command(
+    name = "cobbledb",
+    version,
+    after_help = "\
+Examples:
+  cobbledb put shop fruit/apple red
+  cobbledb get shop fruit/apple
+  cobbledb incr shop stock -3
+  cobbledb scan shop --prefix fruit/
+  cobbledb export shop | cobbledb import copy
+
+`cobbledb help COMMAND` has more. Put `--` before a key or value that starts with a dash.
+
+Exit status: 0 done, 1 no such key, 2 any other failure, 3 the database is damaged."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Print results and failures as JSON
+    #[arg(long, global = true, display_order = 101)]
+    json: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    Put(keys::Put),
+    Get(keys::Get),
+    Delete(keys::Delete),
+    Incr(keys::Incr),
+    Scan(scan::Scan),
+    Import(import::Import),
+    Export(export::Export),
+    Stats(stats::Stats),
+    Compact(upkeep::Compact),
+    Verify(upkeep::Verify),
+    Backup(upkeep::Backup),
+    Serve(server::Serve),
+}
+
+impl Command {
+    fn run(self, out: &mut Output) -> Result<()> {
+        match self {
+            Self::Put(put) => put.run(),
+            Self::Get(get) => get.run(out),
+            Self::Delete(delete) => delete.run(),
+            Self::Incr(incr) => incr.run(out),
+            Self::Scan(scan) => scan.run(out),
+            Self::Import(import) => import.run(out),
+            Self::Export(export) => export.run(out),
+            Self::Stats(stats) => stats.run(out),
+            Self::Compact(compact) => compact.run(out),
+            Self::Verify(verify) => verify.run(out),
+            Self::Backup(backup) => backup.run(out),
+            Self::Serve(serve) => serve.run(out),
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    let Cli { command, json } = Cli::parse();
+    let mut out = Output::standard(json);
+    let ran = command.run(&mut out);
+    match ran.and(out.flush()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => output::report(&failure, json).into(),
+    }
+}

@@ -1,0 +1,92 @@
+//! The arguments that several commands take.
+
+use std::{
+    ffi::OsString,
+    path::PathBuf,
+    thread,
+    time::{Duration, Instant},
+};
+
+use bytesize::ByteSize;
+use cobbledb::{Db, Error, Options};
+
+use crate::{
+    data::check_key,
+    failure::{Failure, Result, quoted},
+};
+
+#[derive(clap::Args)]
+pub(crate) struct Database {
+    /// The database's directory
+    pub(crate) dir: PathBuf,
+    /// How long to wait while another process has the database open
+    #[arg(long, value_name = "SECONDS", default_value = "2", value_parser = seconds)]
+    #[arg(display_order = 100)]
+    wait: Duration,
+}
+
+impl Database {
+    /// Opens it so that nothing is created or changed.
+    pub(crate) fn read(&self) -> Result<Db> {
+        self.open(Options::new().read_only(true))
+    }
+
+    /// Opens it for one short job, and closes it. With threads in the background, each such job
+    /// would end before the compaction that it had started.
+    pub(crate) fn update<T>(&self, create: bool, job: impl FnOnce(&Db) -> Result<T>) -> Result<T> {
+        let db = self.open(Options::new().create(create).background_threads(false))?;
+        let result = job(&db)?;
+        db.close()?;
+        Ok(result)
+    }
+
+    pub(crate) fn open(&self, options: Options) -> Result<Db> {
+        let start = Instant::now();
+        loop {
+            match Db::open_with(self.dir.as_path(), options.clone()) {
+                Err(Error::Locked { .. }) if start.elapsed() < self.wait => {
+                    thread::sleep(Duration::from_millis(10));
+                }
+                Err(error @ Error::Locked { .. }) => {
+                    return Err(Failure::from(error).and("stop what has it, or raise --wait"));
+                }
+                opened => return Ok(opened?),
+            }
+        }
+    }
+}
+
+/// How keys and values are written on the command line.
+#[derive(clap::Args, Clone, Copy)]
+pub(crate) struct Notation {
+    /// Read the keys and values on the command line as hex digits
+    #[arg(long)]
+    hex: bool,
+}
+
+impl Notation {
+    pub(crate) fn bytes(self, argument: OsString) -> Result<Vec<u8>> {
+        let text = argument.into_encoded_bytes();
+        if !self.hex {
+            return Ok(text);
+        }
+        hex::decode(text.strip_prefix(b"0x").unwrap_or(&text)).map_err(|_| {
+            Failure::invalid(format!("{} is not hex, with two digits a byte", quoted(&text)))
+        })
+    }
+
+    pub(crate) fn key(self, argument: OsString) -> Result<Vec<u8>> {
+        let key = self.bytes(argument)?;
+        check_key(&key).map(|()| key)
+    }
+}
+
+pub(crate) fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    duration.ok_or("give a number of seconds, such as 30 or 0.5")
+}
+
+pub(crate) fn size(text: &str) -> Result<usize, &'static str> {
+    let bytes = text.parse().ok().and_then(|size: ByteSize| size.as_u64().try_into().ok());
+    bytes.filter(|&bytes| bytes <= 1 << 40).ok_or("give a size up to 1TiB, such as 4096 or 64MiB")
+}
