@@ -1,0 +1,1 @@
+../python/wire.py

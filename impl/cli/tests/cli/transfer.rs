@@ -1,0 +1,148 @@
+//! Export and import.
+
+use std::{fs, io::Write, process::Stdio};
+
+use cobbledb::{Db, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, Value};
+
+use crate::sandbox::{Sandbox, signal};
+
+fn entries(sandbox: &Sandbox, dir: &str) -> Vec<(Vec<u8>, Value)> {
+    let snapshot = Db::open(sandbox.path(dir)).unwrap().snapshot().unwrap();
+    snapshot.range(..).map(Result::unwrap).collect()
+}
+
+fn pipe(sandbox: &Sandbox, from: &str, to: &str) -> String {
+    let mut export = sandbox.command(&format!("export {from}")).spawn().unwrap();
+    let records = export.stdout.take().unwrap();
+    let import = sandbox.command(&format!("import {to}")).stdin(records).output().unwrap();
+    assert!(export.wait().unwrap().success() && import.status.success(), "{import:?}");
+    String::from_utf8(import.stdout).unwrap()
+}
+
+#[test]
+fn every_kind_of_key_and_value_survives_the_round_trip() {
+    let sandbox = Sandbox::new();
+    let db = Db::open(sandbox.path("db")).unwrap();
+    let mut txn = db.begin().unwrap();
+    for byte in 0..=255 {
+        txn.put([byte], vec![byte; 3]).unwrap();
+    }
+    for text in ["5", "null", "#", "\u{feff}", "\u{2028}\r\n", r#"{"hex":"00"}"#, &"[".repeat(99)] {
+        txn.put(text, text).unwrap();
+    }
+    for count in [0, -1, i64::MIN, i64::MAX] {
+        txn.put(count.to_be_bytes(), count).unwrap();
+    }
+    txn.put(vec![0; MAX_KEY_BYTES], "").unwrap();
+    txn.commit().unwrap();
+    db.close().unwrap();
+
+    assert_eq!(pipe(&sandbox, "db", "copy"), "stored 266 records\n");
+    assert_eq!(entries(&sandbox, "copy"), entries(&sandbox, "db"));
+}
+
+#[test]
+fn an_empty_database_survives_the_round_trip() {
+    let sandbox = Sandbox::new();
+    Db::open(sandbox.path("db")).unwrap().close().unwrap();
+    assert_eq!(pipe(&sandbox, "db", "copy"), "stored 0 records\n");
+    assert_eq!(sandbox.ok("scan copy"), "");
+}
+
+#[test]
+fn the_largest_values_and_more_than_a_transaction_holds_are_imported() {
+    let sandbox = Sandbox::new();
+    let (value, count) = (vec![b'v'; MAX_VALUE_BYTES], MAX_TRANSACTION_BYTES / MAX_VALUE_BYTES);
+    let record =
+        |key| [format!(r#"{{"key":"{key}","value":""#).as_bytes(), &value, b"\"}\n"].concat();
+    let mut import = sandbox.command("import db").stdin(Stdio::piped()).spawn().unwrap();
+    let mut input = import.stdin.take().unwrap();
+    (0..count).for_each(|key| input.write_all(&record(key)).unwrap());
+    drop(input);
+    assert_eq!(import.wait_with_output().unwrap().stdout, b"stored 4 records\n");
+    assert!(sandbox.bytes("scan db --json --from 3") == record(3));
+}
+
+#[test]
+fn every_encoding_of_a_file_stores_the_same() {
+    let sandbox = Sandbox::new();
+    let text =
+        "\u{feff}# stock\r\n\r\n{\"key\":\"é𝄞\",\"value\":1}\r\n{\"value\":\"\",\"key\":\"b\"}";
+    let utf16 = |order: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(order));
+    for (dir, bytes) in
+        [("8", text.into()), ("le", utf16(u16::to_le_bytes)), ("be", utf16(u16::to_be_bytes))]
+    {
+        sandbox.write("in.jsonl", bytes);
+        sandbox.ok(&format!("import {dir} in.jsonl"));
+        assert_eq!(sandbox.ok(&format!("scan {dir}")), "b\t\né𝄞\t1\n");
+    }
+}
+
+#[test]
+fn a_bad_record_is_named_with_all_before_it_stored_and_none_after() {
+    let long_key = format!(r#"{{"key":"{}","value":1}}"#, "k".repeat(MAX_KEY_BYTES + 1));
+    for (record, cause) in [
+        (r#"{"key":"b"}"#, "missing field `value`"),
+        (r#"{"key":"b","value":1,"ttl":5}"#, "unknown field `ttl`"),
+        (r#"{"key":"","value":1}"#, "must not be empty"),
+        (r#"{"key":"b","value":true}"#, "boolean"),
+        (r#"{"key":"b","val"#, "the line ends"),
+        (&long_key, "key is over the limit"),
+    ] {
+        let sandbox = Sandbox::new();
+        let good = |key| format!(r#"{{"key":"{key}","value":1}}"#);
+        sandbox.write("in.jsonl", format!("{}\n\n{record}\n{}\n", good("a"), good("c")));
+        let message = sandbox.fails("import db in.jsonl", 2, cause);
+        assert!(message.starts_with("cobbledb: in.jsonl:3: "), "{message}");
+        assert!(message.ends_with("stored 1 record: all up to line 1, and none after\n"));
+        assert_eq!(sandbox.ok("scan db"), "a\t1\n");
+    }
+}
+
+#[test]
+fn a_file_that_is_wrong_from_its_start_creates_no_database() {
+    let sandbox = Sandbox::new();
+    sandbox.write("in.csv", "key,value\n");
+    sandbox.fails("import db in.csv", 2, "stored nothing");
+    assert!(!sandbox.path("db").exists());
+}
+
+#[test]
+fn a_later_record_wins_and_null_deletes() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("put db a old");
+    let records = [("a", "null"), ("b", "1"), ("b", "2")];
+    sandbox
+        .write("in", records.map(|(k, v)| format!("{{\"key\":\"{k}\",\"value\":{v}}}\n")).concat());
+    assert_eq!(
+        sandbox.ok("import db in --json"),
+        "{\"deletes\":1,\"last_line\":3,\"records\":3}\n"
+    );
+    assert_eq!(sandbox.ok("scan db"), "b\t2\n");
+}
+
+#[test]
+fn an_interrupted_import_says_exactly_what_it_stored() {
+    let sandbox = Sandbox::new();
+    let mut import = sandbox.command("import db --json").stdin(Stdio::piped()).spawn().unwrap();
+    let mut input = import.stdin.take().unwrap();
+    // A pipe holds little, so when this returns, the first batch has long been read.
+    let value = "v".repeat(50_000);
+    (0..150).for_each(|key| writeln!(input, r#"{{"key":"{key}","value":"{value}"}}"#).unwrap());
+    signal(&import, "INT");
+
+    let output = import.wait_with_output().unwrap();
+    let report: serde_json::Value = serde_json::from_slice(&output.stderr).unwrap();
+    assert_eq!((output.status.code(), report["error"].as_str()), (Some(2), Some("interrupted")));
+    let stored = entries(&sandbox, "db").len();
+    assert!(stored > 0 && report["records"] == stored && report["last_line"] == stored, "{report}");
+}
+
+#[test]
+fn export_overwrites_no_file() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("put db k v");
+    sandbox.write("out.jsonl", "mine");
+    sandbox.fails("export db out.jsonl", 2, "exists");
+    assert_eq!(fs::read(sandbox.path("out.jsonl")).unwrap(), b"mine");
+}
