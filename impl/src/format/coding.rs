@@ -34,6 +34,12 @@ impl EffectRef<'_> {
         }
     }
 
+    /// How many bytes it assigns.
+    #[inline]
+    pub(crate) fn value_len(self) -> usize {
+        if let Self::Bytes(bytes) = self { bytes.len() } else { 0 }
+    }
+
     /// The two bits that tell the kinds apart on disk.
     #[inline]
     pub(crate) fn kind(self) -> u8 {

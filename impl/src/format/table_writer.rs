@@ -8,7 +8,7 @@ use super::{
     filter::{self, Filter},
     header::{self, Header},
     table::{LZ4, PLAIN, Summary},
-    versions::VersionRef,
+    versions::{VersionRef, widen},
 };
 use crate::{Result, env::Handle};
 
@@ -69,13 +69,11 @@ impl<'a> TableWriter<'a> {
         let summary = &mut self.summary;
         if summary.keys == 0 {
             summary.first = key.to_vec();
-            summary.window.low = Timestamp::MAX;
         }
         summary.keys += 1;
         self.entry.clear();
         while let Some(version) = versions.next() {
-            summary.window.low = summary.window.low.min(version.ct);
-            summary.window.high = summary.window.high.max(version.ct.next());
+            summary.window = widen((summary.versions > 0).then_some(summary.window), version.ct);
             summary.versions += 1;
             summary.deletes += u64::from(version.effect == EffectRef::Delete);
             version.encode(versions.len() == 0, &mut self.entry);

@@ -1,6 +1,6 @@
 //! The versions of one key inside a block, newest first.
 
-use cobbledb_spec::Timestamp;
+use cobbledb_spec::{Timestamp, Version, Window};
 
 use super::coding::{Decoder, EffectRef, Encode};
 
@@ -18,14 +18,19 @@ pub(crate) struct VersionRef<'a> {
     pub(crate) effect: EffectRef<'a>,
 }
 
-impl<'a> From<&'a cobbledb_spec::Version> for VersionRef<'a> {
+impl<'a> From<&'a Version> for VersionRef<'a> {
     #[inline]
-    fn from(version: &'a cobbledb_spec::Version) -> Self {
+    fn from(version: &'a Version) -> Self {
         Self { st: version.st, ct: version.ct, effect: (&version.effect).into() }
     }
 }
 
 impl VersionRef<'_> {
+    #[inline]
+    pub(crate) fn to_version(self) -> Version {
+        Version { st: self.st, ct: self.ct, effect: self.effect.to_effect() }
+    }
+
     pub(crate) fn encode(self, is_last: bool, out: &mut Vec<u8>) {
         // No valuation depends on what an increment saw.
         let lag = if let EffectRef::Incr(_) = self.effect { 0 } else { self.ct.0 - self.st.0 };
@@ -69,4 +74,11 @@ pub(crate) fn decode<'a>(
         }
         newer = ct;
     }
+}
+
+/// The least window that holds `window`, if there is one, and `ct`.
+#[inline]
+pub(crate) fn widen(window: Option<Window>, ct: Timestamp) -> Window {
+    let Window { low, high } = window.unwrap_or(Window { low: ct, high: ct });
+    Window { low: low.min(ct), high: high.max(ct.next()) }
 }

@@ -3,14 +3,14 @@
 //! Unlike the paper's Algorithm 3, nothing is updated in place. The new files replace the old in one
 //! MANIFEST transaction, so no lookup meets an increment in both.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, ops::Range, sync::Arc};
 
-use cobbledb_spec::{KeyRange, Window, propositions};
+use cobbledb_spec::{Window, propositions};
 
 use super::{
     Shared,
     files::FileId,
-    levels::{Around, Edit, Levels},
+    levels::{self, Edit, LEVELS, Live},
     picker::Job,
 };
 use crate::{
@@ -19,62 +19,74 @@ use crate::{
     format::table_writer::{Layout, TableWriter},
     mirror::mirror,
     store::{
-        Checkpoint, Cursor, Direction, Snapshots,
-        checkpoint::{Folding, RunCursor},
-        cursor::Merge,
+        Checkpoint, Cursor, Direction, Snapshots, Walk,
+        checkpoint::{Folding, RunCursor, Surroundings},
+        cursor,
     },
 };
 
-impl<R: Runtime> Shared<R> {
-    /// Checkpoints the `count` oldest pairs of `levels` to L0. They must be sealed.
-    pub(super) fn flush(&self, count: usize, levels: &Levels<R>, kept: &Snapshots) -> Result<()> {
-        let (flushed, newer) = levels.live.split_at(count);
-        let totals = || Vec::from_iter(flushed.iter().map(|live| live.pair.memtable.totals()));
-        let when_sealed = cfg!(debug_assertions).then(totals);
+/// The ministores above and below those that are being folded. It looks at the levels afresh each
+/// time, because holding on to them would keep flushed memtables in memory.
+struct Around<'a, R: Runtime> {
+    store: &'a Shared<R>,
+    /// The checkpoints that are being folded.
+    inputs: BTreeSet<u64>,
+    newer: Range<usize>,
+    older: Range<usize>,
+}
 
-        let around = Around {
-            newer: Levels::new(newer.to_vec(), []),
-            older: Levels { live: Vec::new(), levels: levels.levels.clone() },
-        };
-        let keys = Levels::new(flushed.to_vec(), []).scan(
-            &KeyRange::default(),
-            Direction::Forward,
-            Window::ALL,
-        );
+impl<R: Runtime> Surroundings for Around<'_, R> {
+    fn lookup_newer(&self, key: &[u8], walk: &mut Walk) -> Result<()> {
+        let levels = self.store.levels();
+        levels::lookup(levels.pairs(), key, walk)?;
+        let newer = levels.candidates(key, self.newer.clone());
+        levels::lookup(
+            newer.filter(|checkpoint| !self.inputs.contains(&checkpoint.id())),
+            key,
+            walk,
+        )
+    }
+
+    fn older_may_hold(&self, key: &[u8]) -> bool {
+        self.store
+            .levels()
+            .candidates(key, self.older.clone())
+            .any(|checkpoint| checkpoint.spans(key))
+    }
+}
+
+impl<R: Runtime> Shared<R> {
+    /// Checkpoints the oldest pairs, which must be sealed, to L0.
+    pub(super) fn flush(&self, pairs: &[Arc<Live<R>>], kept: &Snapshots) -> Result<()> {
+        let memtables = || pairs.iter().rev().map(|live| &live.pair.memtable);
+        let extents =
+            || Vec::from_iter(memtables().map(|map| map.totals()).map(|t| (t.window, t.keys)));
+        let when_sealed = cfg!(debug_assertions).then(extents);
+
+        let keys = cursor::merge(memtables().map(|map| map.sorted()), Direction::Forward);
+        let around = Around { store: self, inputs: BTreeSet::new(), newer: 0..0, older: 0..LEVELS };
         let added = self.write_checkpoints(Folding::new(keys, Window::ALL, kept, &around), 0)?;
         mirror!(
             sealed_store_never_changes,
-            propositions::sealed_store_never_changes(&when_sealed, &Some(totals()))
+            propositions::sealed_store_never_changes(&when_sealed, &Some(extents()))
         );
-        self.install(&Edit { flushed: flushed.to_vec(), added, ..Edit::default() })
+        self.install(&Edit { flushed: pairs.to_vec(), added, ..Edit::default() })
     }
 
-    /// Carries out a `job` that was picked from `levels`.
-    pub(super) fn compact(&self, job: &Job, levels: &Levels<R>, kept: &Snapshots) -> Result<()> {
-        let removed = job.runs.concat();
+    pub(super) fn compact(&self, job: &Job, kept: &Snapshots) -> Result<()> {
+        let (removed, target) = (job.runs.concat(), job.target);
         let added = if job.is_move {
-            removed.iter().map(|checkpoint| (job.target, checkpoint.clone())).collect()
+            removed.iter().map(|checkpoint| (target, checkpoint.clone())).collect()
         } else {
-            let inputs = BTreeSet::from_iter(removed.iter().map(Checkpoint::id));
-            let above = levels
-                .placed()
-                .filter(|(level, c)| *level < job.target && !inputs.contains(&c.id()));
-            let around = Around {
-                newer: Levels::new(levels.live.clone(), above),
-                older: Levels::new(
-                    Vec::new(),
-                    levels.placed().filter(|(level, _)| *level > job.target),
-                ),
-            };
             let runs = job
                 .runs
                 .iter()
                 .map(|run| Box::new(RunCursor::whole(run.clone())) as Box<dyn Cursor>);
-            let keys = Merge::new(runs.map(|run| (Window::ALL, run)).collect(), Direction::Forward);
-            self.write_checkpoints(
-                Folding::new(Box::new(keys), Window::ALL, kept, &around),
-                job.target,
-            )?
+            let keys = cursor::merge(runs, Direction::Forward);
+            let inputs = removed.iter().map(Checkpoint::id).collect();
+            let around =
+                Around { store: self, inputs, newer: 0..target, older: target + 1..LEVELS };
+            self.write_checkpoints(Folding::new(keys, Window::ALL, kept, &around), target)?
         };
         self.install(&Edit { removed, added, ..Edit::default() })
     }

@@ -1,7 +1,7 @@
 //! Which ministores are at which level. A value of [`Levels`] never changes, so a reader that holds
 //! one sees each version exactly once, whatever is compacted meanwhile.
 
-use std::{array, sync::Arc};
+use std::{array, ops::Range, sync::Arc};
 
 use cobbledb_spec::{KeyRange, Window, propositions};
 
@@ -10,9 +10,7 @@ use crate::{
     env::Runtime,
     mirror::mirror,
     store::{
-        Checkpoint, Cursor, Direction, Store, WalMemtable, Walk,
-        checkpoint::{RunCursor, Surroundings},
-        cursor::Merge,
+        Checkpoint, Cursor, Direction, Store, WalMemtable, Walk, checkpoint::RunCursor, cursor,
     },
 };
 
@@ -99,26 +97,24 @@ impl<R: Runtime> Levels<R> {
             .flat_map(|(level, run)| run.iter().map(move |checkpoint| (level, checkpoint.clone())))
     }
 
-    #[inline]
-    pub(super) fn lookup_live(&self, key: &[u8], walk: &mut Walk) -> Result<()> {
-        for live in self.live.iter().rev() {
-            live.pair.lookup(key, walk)?;
-            if walk.window().is_empty() {
-                break;
-            }
-        }
-        Ok(())
+    /// Newest first.
+    pub(super) fn pairs(&self) -> impl Iterator<Item = &WalMemtable<R>> {
+        self.live.iter().rev().map(|live| &live.pair)
     }
 
-    pub(super) fn lookup_checkpoints(&self, key: &[u8], walk: &mut Walk) -> Result<()> {
-        let by_key = self.levels[1..].iter().filter_map(|level| candidate(level, key));
-        for checkpoint in self.levels[0].iter().rev().chain(by_key) {
-            checkpoint.lookup(key, walk)?;
-            if walk.window().is_empty() {
-                break;
-            }
-        }
-        Ok(())
+    /// The checkpoints of `levels` that can hold `key`, newest first.
+    #[inline]
+    pub(super) fn candidates(
+        &self,
+        key: &[u8],
+        levels: Range<usize>,
+    ) -> impl Iterator<Item = &Checkpoint> {
+        levels.flat_map(move |level| {
+            let run = &self.levels[level][..];
+            let rest =
+                || &run[run.partition_point(|checkpoint| *checkpoint.summary().last < *key)..];
+            if level == 0 { run } else { rest().get(..1).unwrap_or_default() }.iter().rev()
+        })
     }
 
     pub(super) fn scan(
@@ -133,34 +129,25 @@ impl<R: Runtime> Levels<R> {
         let runs = by_time.chain(self.levels[1..].iter().cloned());
         let runs = runs.filter(|run: &Arc<[Checkpoint]>| run.iter().any(matters));
 
-        let live = self.live.iter().rev().map(|live| live.pair.memtable.cursor(range, direction));
+        let live = self.pairs().map(|pair| pair.memtable.cursor(range, direction));
         let stored =
             runs.map(|run| Box::new(RunCursor::new(run, range, direction)) as Box<dyn Cursor>);
-        let sources = live.chain(stored).map(|cursor| (Window::ALL, cursor));
-        Box::new(Merge::new(sources.collect(), direction))
+        cursor::merge(live.chain(stored), direction)
     }
 }
 
-/// The one checkpoint of a level below L0 that can hold `key`.
+/// Looks `key` up in each of `stores`, which are newest first, until `walk` needs no more.
 #[inline]
-fn candidate<'a>(level: &'a [Checkpoint], key: &[u8]) -> Option<&'a Checkpoint> {
-    level.get(level.partition_point(|checkpoint| *checkpoint.summary().last < *key))
-}
-
-/// The ministores above and below those that a flush or compaction folds.
-pub(super) struct Around<R: Runtime> {
-    pub(super) newer: Levels<R>,
-    pub(super) older: Levels<R>,
-}
-
-impl<R: Runtime> Surroundings for Around<R> {
-    fn lookup_newer(&self, key: &[u8], walk: &mut Walk) -> Result<()> {
-        self.newer.lookup_live(key, walk)?;
-        self.newer.lookup_checkpoints(key, walk)
+pub(super) fn lookup<'a, S: Store + 'a>(
+    stores: impl Iterator<Item = &'a S>,
+    key: &[u8],
+    walk: &mut Walk,
+) -> Result<()> {
+    for store in stores {
+        store.lookup(key, walk)?;
+        if walk.window().is_empty() {
+            break;
+        }
     }
-
-    fn older_may_hold(&self, key: &[u8]) -> bool {
-        let by_key = self.older.levels[1..].iter().filter_map(|level| candidate(level, key));
-        self.older.levels[0].iter().chain(by_key).any(|checkpoint| checkpoint.spans(key))
-    }
+    Ok(())
 }

@@ -109,9 +109,8 @@ impl<R: Runtime> Shared<R> {
         work.full_compactions += 1;
         let mut work = self.wait_until(work, |work| !work.is_taken[Role::Compact as usize])?;
         work.full_compactions -= 1;
-        let (kept, levels) = (work.kept.clone(), self.levels());
-        let compact =
-            || picker::everything(&levels).map_or(Ok(()), |job| self.compact(&job, &levels, &kept));
+        let (kept, job) = (work.kept.clone(), picker::everything(&self.levels()));
+        let compact = move || job.map_or(Ok(()), |job| self.compact(&job, &kept));
         let work = self.perform(work, Role::Compact, compact);
         work.failure.clone().map_or(Ok(()), Err)
     }
@@ -164,14 +163,17 @@ impl<R: Runtime> Shared<R> {
         if !is_due || work.is_taken[role as usize] || work.failure.is_some() || self.is_stopping() {
             return (work, false);
         }
-        let (kept, levels) = (work.kept.clone(), self.levels());
+        let kept = work.kept.clone();
         let work = match role {
-            Role::Flush => self.perform(work, role, move || self.flush(1, &levels, &kept)),
+            Role::Flush => {
+                let oldest = [self.levels().live[0].clone()];
+                self.perform(work, role, move || self.flush(&oldest, &kept))
+            }
             Role::Compact => {
-                let Some(job) = picker::pick(&levels, &self.shape, &kept) else {
+                let Some(job) = picker::pick(&self.levels(), &self.shape, &kept) else {
                     return (work, false);
                 };
-                self.perform(work, role, move || self.compact(&job, &levels, &kept))
+                self.perform(work, role, move || self.compact(&job, &kept))
             }
         };
         (work, true)

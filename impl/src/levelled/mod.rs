@@ -27,7 +27,7 @@ mod stats;
 use std::{any::Any, fmt, panic, sync::Arc, thread};
 
 use cobbledb_spec::{KeyRange, Timestamp, Window};
-use levels::{Edit, Levels};
+use levels::{Edit, LEVELS, Levels};
 use live::Head;
 use maintenance::{Role, Work};
 use manifest::Manifest;
@@ -139,14 +139,14 @@ impl<R: Runtime> Store for Levelled<R> {
     /// The paper's Algorithm 2.
     fn lookup(&self, key: &[u8], walk: &mut Walk) -> Result<()> {
         let levels = self.shared.levels.read();
-        levels.lookup_live(key, walk)?;
+        levels::lookup(levels.pairs(), key, walk)?;
         if walk.window().is_empty() {
             return Ok(());
         }
         // The lock is not held while the disk is read.
         let pinned = Arc::clone(&levels);
         drop(levels);
-        pinned.lookup_checkpoints(key, walk)
+        levels::lookup(pinned.candidates(key, 0..LEVELS), key, walk)
     }
 
     fn scan(

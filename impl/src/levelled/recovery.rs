@@ -6,7 +6,7 @@
 
 use std::{any::Any, collections::BTreeSet, sync::Arc};
 
-use cobbledb_spec::{Timestamp, Version, Window, propositions};
+use cobbledb_spec::{Timestamp, Window, propositions};
 
 use super::{
     Shared,
@@ -19,7 +19,13 @@ use super::{
 use crate::{
     Error, Options, Result,
     env::{Atomic, Condvar, Handle, Location, Mutex, Runtime, RwLock},
-    format::{coding::EffectRef, event::Record, header, log_reader::Ending},
+    format::{
+        coding::EffectRef,
+        event::Record,
+        header,
+        log_reader::Ending,
+        versions::{VersionRef, widen},
+    },
     mirror::mirror,
     store::{
         PersistentJournal, Snapshots, Store, WalMemtable, checkpoint::Cache,
@@ -91,7 +97,7 @@ pub(super) fn recover<R: Runtime>(
         let manifest = shared.manifest.lock();
         let orphans = Vec::from_iter(files.into_iter().filter(|&file| !manifest.names(file)));
         drop(manifest);
-        shared.flush(levels.live.len(), &levels, &kept)?;
+        shared.flush(&levels.live, &kept)?;
         orphans.iter().for_each(|file| file.within(&shared.dir).discard());
         // Another recovery would find no log to replay a second time.
         mirror!(recovery_is_idempotent, {
@@ -162,7 +168,7 @@ fn replay_logs<R: Runtime>(
                     && inserted.is_ok()
                 {
                     let versions =
-                        updates.iter().map(|(key, e)| (*key, Version::new(st, ct, e.to_effect())));
+                        updates.iter().map(|&(key, effect)| (key, VersionRef { st, ct, effect }));
                     inserted = memtable.insert(versions, &kept).map(drop);
                 }
             })?;
@@ -187,16 +193,14 @@ fn survey(dir: &Location, log: u64, horizons: &mut BTreeSet<Timestamp>) -> Resul
     let (mut window, mut is_sound) = (None::<Window>, true);
     let ending = read_records(&file, None, |record| {
         let Record::Whole { st, ct, updates } = record else { return is_sound = false };
-        let so_far = window.unwrap_or(Window::new(ct, ct));
-        window = Some(Window::new(so_far.low.min(ct), so_far.high.max(ct.next())));
-        let reaches_back = st < ct || ct < so_far.high;
-        if reaches_back && updates.iter().any(|(_, effect)| !matches!(effect, EffectRef::Incr(_))) {
+        if st < ct && updates.iter().any(|(_, effect)| !matches!(effect, EffectRef::Incr(_))) {
             horizons.insert(st);
         }
         // A commit that arrived late must not find its neighbours already folded over its place.
-        if ct < so_far.high {
+        if window.is_some_and(|so_far| ct < so_far.high) {
             horizons.extend([ct, ct.next()]);
         }
+        window = Some(widen(window, ct));
     })?;
     if !is_sound || ending.header.id != log {
         return Err(file.location.corrupt(0, "it is not the file that the MANIFEST describes"));

@@ -3,10 +3,7 @@
 use cobbledb_spec::Window;
 
 use super::{Levelled, files::FileId, levels::Live};
-use crate::{
-    env::Runtime,
-    store::{Checkpoint, Cursor, Direction, KeyRange},
-};
+use crate::{env::Runtime, store::Checkpoint};
 
 /// The composition of a database at one moment, and counts since it was opened.
 #[derive(Clone, Debug)]
@@ -104,17 +101,14 @@ impl<R: Runtime> Levelled<R> {
 
 fn of_pair<R: Runtime>(live: &Live<R>) -> MinistoreStats {
     let totals = live.pair.memtable.totals();
-    let end = |direction| {
-        let mut keys: Box<dyn Cursor> = live.pair.memtable.cursor(&KeyRange::default(), direction);
-        if matches!(keys.advance(), Ok(true)) { keys.key().to_vec() } else { Vec::new() }
-    };
+    let (first_key, last_key) = live.pair.memtable.key_range();
     MinistoreStats {
         file: FileId::Log(live.log).name(),
         bytes: live.pair.wal.length(),
         keys: totals.keys as u64,
         window: totals.window.unwrap_or(Window::new(0, 0)),
-        first_key: end(Direction::Forward),
-        last_key: end(Direction::Reverse),
+        first_key,
+        last_key,
     }
 }
 

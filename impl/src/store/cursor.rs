@@ -48,6 +48,15 @@ pub(crate) fn bounds(range: &KeyRange) -> (Bound<&[u8]>, Bound<&[u8]>) {
     (from.map_or(Bound::Unbounded, Bound::Included), to.map_or(Bound::Unbounded, Bound::Excluded))
 }
 
+/// The union of `cursors`, which are newest first and have no version in common.
+pub(crate) fn merge(
+    cursors: impl Iterator<Item = Box<dyn Cursor>>,
+    direction: Direction,
+) -> Box<dyn Cursor> {
+    let mut sources = Vec::from_iter(cursors.map(|cursor| (Window::ALL, cursor)));
+    if sources.len() == 1 { sources.remove(0).1 } else { Box::new(Merge::new(sources, direction)) }
+}
+
 /// The union of several cursors. A key that some share gets the versions of them all.
 pub(crate) struct Merge<'a> {
     /// Newest first, each with the window in which it is read.

@@ -37,14 +37,6 @@ pub(crate) fn add_to_value(value: &mut Option<Value>, amount: i64) {
     }
 }
 
-/// How many bytes the effect holds on the heap.
-pub(crate) fn value_len(effect: &Effect) -> usize {
-    match effect {
-        Effect::Assign(Some(Value::Bytes(bytes))) => bytes.len(),
-        _ => 0,
-    }
-}
-
 /// [`then`] in the form that the spec's laws judge.
 fn operator(earlier: Option<Effect>, later: Option<Effect>) -> Option<Effect> {
     match later {

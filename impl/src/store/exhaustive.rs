@@ -4,8 +4,8 @@ use cobbledb_spec::{Effect, MergeRule, Timestamp, Value, Version, Window, valuat
 
 use super::{
     Cursor, Snapshots, Walk,
-    chain::Chain,
     checkpoint::{Folding, Surroundings},
+    map::chain::Chain,
 };
 use crate::Result;
 

@@ -26,7 +26,6 @@
 //! # Ok::<(), cobbledb::Error>(())
 //! ```
 
-mod chain;
 pub(crate) mod checkpoint;
 mod commit;
 mod composed;

@@ -30,8 +30,9 @@ impl PersistentMap {
         while cursor.advance()? {
             let mut walk = Walk::collecting(Window::ALL);
             cursor.feed(&mut walk)?;
-            let versions = walk.into_versions().into_iter().rev();
-            map.insert(versions.map(|v| (cursor.key(), v)), &Snapshots::all(Timestamp::MIN))?;
+            let versions = walk.into_versions();
+            let oldest_first = versions.iter().rev().map(|version| (cursor.key(), version.into()));
+            map.insert(oldest_first, &Snapshots::all(Timestamp::MIN))?;
         }
         Ok(Self { map, location })
     }

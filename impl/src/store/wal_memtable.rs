@@ -33,7 +33,7 @@ impl WalMemtable {
         let wal = PersistentJournal::recover_in(&location.into(), durability)?;
         let memtable = Map::default();
         for (key, versions) in wal.replay(|_| true)?.versions {
-            let oldest_first = versions.into_iter().rev().map(|version| (&key[..], version));
+            let oldest_first = versions.iter().rev().map(|version| (&key[..], version.into()));
             memtable.insert(oldest_first, &Snapshots::all(Timestamp::MIN))?;
         }
         Ok(Self { wal, memtable })

@@ -99,7 +99,7 @@ impl Walk {
                 self.horizon = self.horizon.max(st);
             }
             (Goal::Newest, _) => self.horizon = ct,
-            (Goal::Versions, _) => self.met.push(Version { st, ct, effect: effect.to_effect() }),
+            (Goal::Versions, _) => self.met.push(version.to_version()),
             (Goal::Horizons(_), EffectRef::Incr(_)) => {}
             (Goal::Horizons(horizons), _) => horizons.push(st),
         }

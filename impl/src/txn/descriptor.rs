@@ -6,6 +6,7 @@ use cobbledb_spec::{Effect, Isolation, KeyRange, Timestamp};
 
 use crate::{
     Result,
+    format::coding::EffectRef,
     limits::{MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, check_key, check_size},
     store::{Key, TxnId, Updates, effect},
 };
@@ -44,14 +45,16 @@ impl Descriptor {
         announce: impl FnOnce(&Effect) -> Result<()>,
     ) -> Result<()> {
         check_key(key)?;
-        let length = effect::value_len(&update);
+        let length = EffectRef::from(&update).value_len();
         check_size("value", length, MAX_VALUE_BYTES)?;
 
         let entry = self.updates.entry(Key::from_slice(key));
         let bytes = match &entry {
             Entry::Vacant(_) => self.bytes + UPDATE_OVERHEAD + key.len() + length,
             Entry::Occupied(_) if !update.is_assignment() => self.bytes,
-            Entry::Occupied(earlier) => self.bytes - effect::value_len(earlier.get()) + length,
+            Entry::Occupied(earlier) => {
+                self.bytes - EffectRef::from(earlier.get()).value_len() + length
+            }
         };
         check_size("transaction", bytes, MAX_TRANSACTION_BYTES)?;
         announce(&update)?;

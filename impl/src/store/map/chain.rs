@@ -1,14 +1,14 @@
-//! The versions of one key in a map.
+//! The versions of a key that has been written more than once.
 
 use std::borrow::{Borrow, BorrowMut};
 
 use cobbledb_spec::{Effect, Version, propositions};
 use smallvec::SmallVec;
 
-use super::{Snapshots, Walk, effect, fold::fold};
 use crate::{
     format::{coding::EffectRef, versions::VersionRef},
     mirror::{self, mirror},
+    store::{Snapshots, Walk, fold::fold},
 };
 
 /// What an allocation costs beyond its contents.
@@ -16,7 +16,7 @@ const ALLOCATION_OVERHEAD: usize = 16;
 
 /// Versions, oldest first, with running sums so that no read walks a run of increments.
 #[derive(Default)]
-pub(super) struct Chain(SmallVec<[Link; 1]>);
+pub(crate) struct Chain(SmallVec<[Link; 2]>);
 
 struct Link {
     version: Version,
@@ -40,7 +40,7 @@ impl BorrowMut<Version> for Link {
 
 impl Chain {
     /// Merges one version in, and gives the change in memory used.
-    pub(super) fn insert(&mut self, version: Version, kept: &Snapshots) -> isize {
+    pub(crate) fn insert(&mut self, version: Version, kept: &Snapshots) -> isize {
         let mut growth = heap_size(&version) as isize;
         // Folding only when the allocation is full keeps the cost per version constant.
         if self.0.len() == self.0.capacity() {
@@ -64,12 +64,10 @@ impl Chain {
     }
 
     fn make_room(&mut self, kept: &Snapshots) {
-        if self.0.len() > 1 {
-            // Only the newest ministore takes commits, so there are no horizons above it.
-            let left_over = fold(&mut self.0, kept, &[]);
-            self.0.drain(..left_over);
-            self.add_up(0);
-        }
+        // Only the newest ministore takes commits, so there are no horizons above it.
+        let left_over = fold(&mut self.0, kept, &[]);
+        self.0.drain(..left_over);
+        self.add_up(0);
         let wanted = 2 * self.0.len();
         if !(wanted..=2 * wanted).contains(&self.0.capacity()) {
             self.0.grow(wanted);
@@ -89,7 +87,7 @@ impl Chain {
         }
     }
 
-    pub(super) fn feed(&self, walk: &mut Walk) {
+    pub(crate) fn feed(&self, walk: &mut Walk) {
         let mut links = &self.0[..];
         let high = walk.window().high;
         if links.last().is_some_and(|newest| newest.version.ct >= high) {
@@ -134,7 +132,7 @@ fn sum_of_run(run: &[Link], walk: &Walk) -> (i64, usize) {
 }
 
 fn heap_size(version: &Version) -> usize {
-    match effect::value_len(&version.effect) {
+    match EffectRef::from(&version.effect).value_len() {
         0 => 0,
         length => length + ALLOCATION_OVERHEAD,
     }
