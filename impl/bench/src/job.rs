@@ -90,7 +90,8 @@ impl Job {
         self.phases.iter().any(|phase| phase.workload == workload)
     }
 
-    pub(crate) fn has_counters(&self) -> bool {
+    /// Whether its values are counters.
+    pub fn has_counters(&self) -> bool {
         self.phases.iter().any(|phase| phase.workload.has_counters())
     }
 

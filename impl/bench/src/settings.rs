@@ -11,8 +11,10 @@ use serde::{Deserialize, Serialize};
 pub enum EngineName {
     /// The database
     Levelled,
-    /// The database behind `cobbledb serve`, on loopback
+    /// The database behind `cobbledb serve` on loopback, with a request for each transaction
     Http,
+    /// The same with a request for each operation, as in the paper
+    HttpInteractive,
     /// The basic store in memory, by key
     Map,
     /// The basic store in memory, in order of arrival
@@ -48,6 +50,11 @@ impl EngineName {
     /// Whether it is one of [`PEERS`](Self::PEERS).
     pub fn is_peer(self) -> bool {
         Self::PEERS.contains(&self)
+    }
+
+    /// Whether the store is in a server, outside the process that is measured.
+    pub fn is_served(self) -> bool {
+        matches!(self, Self::Http | Self::HttpInteractive)
     }
 }
 

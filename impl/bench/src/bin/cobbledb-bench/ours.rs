@@ -13,6 +13,8 @@ use cobbledb_bench::{
     on_threads,
 };
 
+use crate::http;
+
 pub(crate) fn open(job: &Job, dir: &Path) -> Result<Box<dyn Engine>> {
     let (file, durability) = (dir.join("store"), durability(&job.settings));
     let isolation = match job.isolation() {
@@ -25,6 +27,7 @@ pub(crate) fn open(job: &Job, dir: &Path) -> Result<Box<dyn Engine>> {
             let db = Db::open_with(dir, options(&job.settings).retention(job.retention()))?;
             return Ok(Box::new(Database { db, isolation }));
         }
+        EngineName::Http | EngineName::HttpInteractive => return http::open(job, dir),
         EngineName::Map => Box::new(Map::new()),
         EngineName::Journal => Box::new(Journal::new()),
         EngineName::PersistentMap => Box::new(PersistentMap::create(file)?),

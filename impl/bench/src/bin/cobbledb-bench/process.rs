@@ -1,16 +1,32 @@
 //! Runs a job in a process of its own, so that memory and bytes written are that engine's alone.
 
 use std::{
-    env,
+    env, io,
     path::{Path, PathBuf},
     process::{Command, Stdio},
+    sync::{
+        Arc, LazyLock,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    thread,
+    time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
-use cobbledb_bench::{EngineName, Job, Report, name_of};
+use cobbledb_bench::{EngineName, Job, Measurement, Report, name_of};
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+/// These signals are caught, so that a store of gigabytes is not left behind.
+static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(|| {
+    let flag = Arc::default();
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register(signal, Arc::clone(&flag)).expect("it can be caught");
+    }
+    flag
+});
 
 pub(crate) fn run(job: &Job) -> Result<Report> {
-    let mut command = command(job.engine)?;
+    let (mut command, interrupted) = (command(job.engine)?, &*INTERRUPTED);
     // The directory is ours, so that it goes away even if the engine crashes.
     let dir = Job::scratch(&job.settings)?;
     let mut job = job.clone();
@@ -19,25 +35,30 @@ pub(crate) fn run(job: &Job) -> Result<Report> {
     let mut child = (command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn())
         .with_context(|| format!("cannot start {}", command.get_program().display()))?;
     let sent = serde_json::to_writer(child.stdin.take().expect("it is piped"), &job);
-    let output = child.wait_with_output()?;
-    ensure!(
-        output.status.success(),
-        "the run on {} failed: {}",
-        name_of(&job.engine),
-        output.status
-    );
+    // A report is small enough to wait in the pipe.
+    let status = loop {
+        match child.try_wait()? {
+            Some(status) => break status,
+            None if interrupted.load(Relaxed) => child.kill()?,
+            None => {}
+        }
+        thread::sleep(Duration::from_millis(20));
+    };
+    ensure!(!interrupted.load(Relaxed), "interrupted");
+    ensure!(status.success(), "the run on {} failed ({status})", name_of(&job.engine));
     sent?;
-    serde_json::from_slice(&output.stdout)
-        .context("the peers are from another version: rebuild them")
+    let output = io::read_to_string(child.stdout.take().expect("it is piped"))?;
+    serde_json::from_str(&output).context("the peers are from another version: rebuild them")
+}
+
+/// Runs a job of one phase.
+pub(crate) fn measure(job: &Job) -> Result<Measurement> {
+    run(job)?.phases.pop().context("the report is empty")
 }
 
 /// Fails now, and not minutes into a run, if the program of some engine is missing.
-#[expect(dead_code)]
 pub(crate) fn check_programs(engines: impl IntoIterator<Item = EngineName>) -> Result<()> {
-    engines.into_iter().try_for_each(|engine| match engine {
-        EngineName::Http => server().map(drop),
-        _ => command(engine).map(drop),
-    })
+    engines.into_iter().try_for_each(|engine| command(engine).map(drop))
 }
 
 fn command(engine: EngineName) -> Result<Command> {
@@ -46,6 +67,9 @@ fn command(engine: EngineName) -> Result<Command> {
         let build = "cargo build --release --manifest-path impl/bench/peers/Cargo.toml";
         return find("cobbledb-bench-peers", &built, "COBBLEDB_BENCH_PEERS", build)
             .map(Command::new);
+    }
+    if engine.is_served() {
+        server()?;
     }
     let mut command = Command::new(env::current_exe()?);
     command.arg("job");

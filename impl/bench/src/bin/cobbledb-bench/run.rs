@@ -9,7 +9,7 @@ use cobbledb_bench::{
 };
 use serde::Serialize;
 
-use crate::{flags, ours, process};
+use crate::{flags, process};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -60,8 +60,12 @@ pub(crate) fn run(args: Args) -> Result<String> {
         limit: args.operations.map_or(Limit::Time(args.seconds), Limit::Operations),
     };
     let job = Job { settle: args.settle, ..Job::new(args.engine, args.settings, phase) };
-    // Ours run in this process, where a profiler finds them.
-    let mut report = if job.engine.is_peer() { process::run(&job) } else { job.run(ours::open) }?;
+    let mut report = process::run(&job)?;
+    if job.engine.is_served() {
+        // These would be the clients', and not the server's.
+        report.peak_memory_bytes = None;
+        (report.phases[0].cpu_seconds, report.phases[0].bytes_written) = (None, None);
+    }
     let output = Output {
         engine: job.engine,
         durability: job.settings.durability,
