@@ -9,6 +9,7 @@ mod generate;
 mod hello;
 pub mod history;
 mod judge;
+mod report;
 mod run;
 mod scenario;
 mod show;

@@ -36,6 +36,7 @@ impl fmt::Display for Failure {
         for line in &log[log.len().saturating_sub(LOG_LINES)..] {
             field("log", &show::text(line))?;
         }
+        self.report.iter().try_for_each(|page| field("report", &page.display()))?;
         self.replay.iter().try_for_each(|command| field("replay", command))
     }
 }

@@ -13,7 +13,7 @@ use cobbledb_spec::{Op, Proposition, Trace, propositions as holds};
 pub(crate) use self::cause::{Cause, Kind, WrongRead};
 use crate::judge::Terms;
 use crate::run::{Event, Run};
-use crate::{Error, Scenario, Step, show, trace};
+use crate::{Error, Scenario, Step, report, show, trace};
 
 /// The spec's predicates take cubic time or more, so only a trace this small is put to them.
 const MAX_SPEC_SIZE: usize = 100;
@@ -42,6 +42,8 @@ pub struct Failure {
     pub(crate) replay_arguments: Option<String>,
     /// The command that replays it, once it has been saved.
     pub(crate) replay: Option<String>,
+    /// Its web page, once it has been saved.
+    pub(crate) report: Option<PathBuf>,
 }
 
 impl Failure {
@@ -70,6 +72,7 @@ impl Failure {
             is_final: false,
             replay_arguments: None,
             replay: None,
+            report: None,
         })
     }
 
@@ -102,8 +105,8 @@ impl Failure {
         }
     }
 
-    /// Writes it to `dir` as the `number`th counterexample of a run, counted from 1. Returns the path
-    /// of the scenario file.
+    /// Writes it to `dir` as the `number`th counterexample of a run, counted from 1: a scenario file,
+    /// whose path it returns, and a web page that explains it.
     pub fn save(&mut self, dir: &Path, number: usize) -> Result<PathBuf, Error> {
         let suffix = if number > 1 { format!("-{number}") } else { String::new() };
         let path = dir.join(format!("counterexample{suffix}.jsonl"));
@@ -113,6 +116,10 @@ impl Failure {
         fs::create_dir_all(dir)
             .and_then(|()| self.scenario.write(BufWriter::new(File::create(&path)?)))
             .map_err(Error::io(format!("write {}", path.display())))?;
+        let page = dir.join(format!("report{suffix}.html"));
+        fs::write(&page, report::page(self))
+            .map_err(Error::io(format!("write {}", page.display())))?;
+        self.report = Some(page);
         Ok(path)
     }
 

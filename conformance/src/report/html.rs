@@ -1,0 +1,58 @@
+//! Markup that a subject's keys, values and logs cannot break out of.
+
+use std::fmt::{self, Write};
+use std::ops::AddAssign;
+
+use cobbledb_jsonl::Escaped;
+
+/// Markup, which only [`html!`] makes.
+#[derive(Default)]
+pub(super) struct Html(pub(super) String);
+
+/// Like `format!`, but each argument that is not [`Html`] already is escaped. Going through `concat!`
+/// turns off the capture of variables by name, which would not be.
+macro_rules! html {
+    ($markup:expr $(, $argument:expr)* $(,)?) => {{
+        #[allow(unused_imports, reason = "some markup has no arguments")]
+        use $crate::report::html::Text;
+        $crate::report::html::Html(format!(concat!($markup) $(, ($argument).to_markup())*))
+    }};
+}
+pub(super) use html;
+
+impl Html {
+    pub(super) fn to_markup(&self) -> &str {
+        &self.0
+    }
+}
+
+/// Whatever displays is text. [`Html`] does not.
+pub(super) trait Text: fmt::Display {
+    /// Safe between tags and in a quoted attribute. What would be invisible, or would reorder its
+    /// neighbours, is spelt out.
+    fn to_markup(&self) -> String {
+        let mut markup = String::new();
+        for c in self.to_string().chars() {
+            let _ = match c {
+                '&' | '<' | '>' | '"' | '\'' => write!(markup, "&#{};", u32::from(c)),
+                ' '..='~' | '\n' | '\t' => markup.write_char(c),
+                _ => write!(markup, "{}", Escaped::new(c.encode_utf8(&mut [0; 4]).as_bytes())),
+            };
+        }
+        markup
+    }
+}
+
+impl<T: fmt::Display + ?Sized> Text for T {}
+
+impl AddAssign for Html {
+    fn add_assign(&mut self, more: Self) {
+        self.0 += &more.0;
+    }
+}
+
+impl FromIterator<Self> for Html {
+    fn from_iter<I: IntoIterator<Item = Self>>(parts: I) -> Self {
+        Self(parts.into_iter().map(|part| part.0).collect())
+    }
+}
