@@ -1,5 +1,6 @@
 //! A check: a search for a failing case, and then the shrinking of what it found.
 
+mod elle;
 mod pace;
 mod reduce;
 mod search;

@@ -1,9 +1,13 @@
-//! Recorded histories: the fast checker, its files and its command.
+//! Runs on file: recorded histories, scenarios, reports and exports.
 
 mod conformance {
     mod agreement;
     #[cfg(feature = "cli")]
     mod command;
+    mod elle;
     mod files;
+    mod flawed;
+    mod report;
+    mod scenarios;
     mod verdicts;
 }

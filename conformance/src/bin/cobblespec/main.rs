@@ -1,6 +1,7 @@
 //! `cobblespec`: checks transactional key-value stores against an executable specification.
 
 mod check;
+mod elle;
 mod propositions;
 mod replay;
 mod subject;
@@ -33,6 +34,8 @@ enum Command {
     Subject(subject::Args),
     /// Judge a history that a database recorded, with its timestamps
     Verify(verify::Args),
+    /// Print a run in the format of Jepsen's Elle, for another checker to judge
+    Elle(elle::Args),
     /// List the propositions of the specification
     Propositions(propositions::Args),
 }
@@ -50,6 +53,7 @@ fn main() -> ExitCode {
         Command::Replay(args) => replay::run(&args),
         Command::Subject(args) => subject::run(&args),
         Command::Verify(args) => verify::run(&args),
+        Command::Elle(args) => elle::run(&args),
         Command::Propositions(args) => propositions::run(&args),
     };
     match outcome {

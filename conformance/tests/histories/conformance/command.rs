@@ -1,4 +1,4 @@
-//! `cobblespec verify`, as a user runs it.
+//! `cobblespec verify` and `cobblespec elle`, as a user runs them.
 
 use std::fs;
 use std::path::Path;
@@ -68,4 +68,28 @@ fn what_cannot_be_judged_exits_with_2_and_the_cause() {
         let (status, printed) = cobblespec(dir.path(), args, Stdio::null());
         assert!(status == Some(2) && printed.contains(cause), "{args} gave {printed}");
     }
+}
+
+#[test]
+fn the_exports_in_the_manual_get_the_opinions_that_it_shows() {
+    let page = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/elle.md");
+    let page = fs::read_to_string(page).unwrap();
+    let (mut history, mut opinions) = (String::new(), 0);
+    for line in page.lines() {
+        if let Some(args) =
+            line.strip_prefix("cobblespec ").and_then(|l| l.strip_suffix(" > run.json"))
+        {
+            let args =
+                args.replace("-- cobblespec", concat!("-- ", env!("CARGO_BIN_EXE_cobblespec")));
+            let (status, printed) = cobblespec(".".as_ref(), &args, Stdio::null());
+            assert_eq!(status, Some(0), "{printed}");
+            history = printed;
+        } else if let Some(rest) = line.strip_prefix("adya check -m list-append -c ") {
+            let (model, comment) = rest.split_once(' ').unwrap();
+            let report = super::elle::opinion(&history, model);
+            assert_eq!(report.valid == adya::Valid::True, comment.ends_with("# valid"), "{line}");
+            opinions += 1;
+        }
+    }
+    assert_eq!(opinions, 3);
 }
