@@ -4,6 +4,8 @@ use cobbledb::{Db, MAX_KEY_BYTES, MAX_VALUE_BYTES, Transaction, Value};
 
 use crate::failure::{Code, Failure, Result, quoted};
 
+const ENTRY_OVERHEAD: usize = 64;
+
 pub(crate) type Entry = (Vec<u8>, Value);
 
 /// Refuses what the database would, but before one is created or a transaction is spoilt.
@@ -27,9 +29,10 @@ pub(crate) fn check_size(what: &str, size: usize, limit: usize) -> Result<()> {
     Err(Failure::new(Code::TooLarge, message))
 }
 
-/// The memory that a key and its value take, bookkeeping aside.
+/// About the memory that a key and its value take. Even the smallest count, so that a limit on the
+/// sum bounds their number too.
 pub(crate) fn size(key: &[u8], value: Option<&Value>) -> usize {
-    key.len() + value.and_then(Value::as_bytes).map_or(size_of::<i64>(), <[u8]>::len)
+    ENTRY_OVERHEAD + key.len() + value.and_then(Value::as_bytes).map_or(0, <[u8]>::len)
 }
 
 pub(crate) fn parse_counter(text: &[u8]) -> Result<i64> {

@@ -3,7 +3,7 @@
 use std::{
     fmt,
     fs::File,
-    io::{self, BufWriter, IsTerminal, Write},
+    io::{self, BufWriter, IsTerminal, LineWriter, Write},
     path::Path,
 };
 
@@ -85,7 +85,7 @@ pub(crate) fn report(failure: &Failure, is_json: bool) -> u8 {
     // If standard error is gone too, the status is all that is left.
     let _ = match failure.code {
         Code::ClosedPipe => Ok(()),
-        _ if is_json => write_json(&mut io::stderr().lock(), failure, true),
+        _ if is_json => write_json(&mut LineWriter::new(io::stderr()), failure, true),
         _ => writeln!(io::stderr(), "cobbledb: {}", failure.message),
     };
     match failure.code {

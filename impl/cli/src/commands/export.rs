@@ -43,18 +43,23 @@ impl Export {
     }
 }
 
-/// Leaves no file after a failure, since half an export imports as well as a whole one.
+/// The file gets its name only once it is whole, since half an export imports without complaint.
 fn export_to(db: &Db, path: &Path) -> Result<u64> {
-    let cannot = |error| Failure::cannot(format_args!("write to {}", path.display()), error);
-    let file = File::create_new(path).map_err(cannot)?;
+    if path.symlink_metadata().is_ok() {
+        let message = format!("{} exists already: remove it, or use `>`", path.display());
+        return Err(Failure::invalid(message));
+    }
+    let partial = path.with_added_extension("partial");
+    let cannot = |error| Failure::cannot(format_args!("write to {}", partial.display()), error);
+    let file = File::create_new(&partial).map_err(cannot)?;
     let bar = progress("{spinner} {human_pos} records", None);
     let write = || {
-        let mut out = Output::file(file.try_clone().map_err(cannot)?, path);
+        let mut out = Output::file(file.try_clone().map_err(cannot)?, &partial);
         write_records(db, &mut out, &bar)?;
         out.flush()?;
-        file.sync_all().map_err(cannot)
+        file.sync_all().and_then(|()| fs::rename(&partial, path)).map_err(cannot)
     };
-    write().inspect_err(|_| _ = fs::remove_file(path))?;
+    write().inspect_err(|_| _ = fs::remove_file(&partial))?;
     Ok(bar.position())
 }
 

@@ -31,9 +31,8 @@ use crate::{
 /// Room for the largest record, in which every byte is written like `\u0000`.
 const MAX_LINE_BYTES: usize = 6 * (MAX_KEY_BYTES + MAX_VALUE_BYTES) + 4096;
 
-/// A batch ends at either size, so with one more record it still fits in a transaction.
+/// A batch ends at this size, so with one more record it still fits in a transaction.
 const BATCH_BYTES: usize = 4 << 20;
-const BATCH_RECORDS: usize = 20_000;
 
 /// Store the records of a JSON Lines file, creating the database if need be
 ///
@@ -99,7 +98,7 @@ impl Import {
         while let Some(Ok(record)) = next {
             bytes += data::size(&record.key, record.value.as_ref());
             batch.push(record);
-            if bytes >= BATCH_BYTES || batch.len() >= BATCH_RECORDS {
+            if bytes >= BATCH_BYTES {
                 commit(&db, &mut batch, stored)?;
                 bytes = 0;
             }

@@ -8,7 +8,7 @@ use serde_json::json;
 use super::progress;
 use crate::{
     args::Database,
-    failure::Result,
+    failure::{Failure, Result},
     output::{Output, count},
 };
 
@@ -79,6 +79,9 @@ impl Backup {
             Ok(db.stats().disk_bytes())
         };
         let db = self.database.read()?;
+        if self.destination.canonicalize().ok() == self.database.dir.canonicalize().ok() {
+            return Err(Failure::invalid("the destination is the database itself"));
+        }
         let bytes = if db.stats().live.ministores.is_empty() {
             copy(&db)?
         } else {

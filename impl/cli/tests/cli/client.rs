@@ -1,9 +1,9 @@
 //! A server on loopback, and a client that sends exactly the bytes it is given.
 
 use std::{
-    io::{BufRead, BufReader, Read, Write},
+    io::{self, BufRead, BufReader, Read, Write},
     net::TcpStream,
-    process::{Child, Command, Stdio},
+    process::{Child, Command},
 };
 
 use serde_json::Value;
@@ -23,7 +23,7 @@ impl Server {
     }
 
     pub(crate) fn spawn(command: &mut Command) -> Self {
-        let process = command.stderr(Stdio::inherit()).spawn().unwrap();
+        let process = command.spawn().unwrap();
         let mut server = Self { process, address: String::new() };
         let mut banner = String::new();
         BufReader::new(server.process.stdout.take().unwrap()).read_line(&mut banner).unwrap();
@@ -82,6 +82,9 @@ impl Drop for Server {
     fn drop(&mut self) {
         let _ = self.process.kill();
         let _ = self.process.wait();
+        // Printed here, its log is shown only if the test fails.
+        let log = self.process.stderr.take().and_then(|log| io::read_to_string(log).ok());
+        eprint!("{}", log.unwrap_or_default());
     }
 }
 

@@ -61,6 +61,7 @@ fn after_a_kill_readers_change_nothing_and_a_backup_has_every_commit() {
     sandbox.ok("backup db copy");
     assert_eq!(sandbox.ok("get copy k"), "v");
     sandbox.fails("backup db copy", 2, "is in the way");
+    sandbox.fails("backup db ./db", 2, "the database itself");
 }
 
 #[test]
@@ -148,5 +149,5 @@ fn damage_has_its_own_status_and_leaves_no_half_export() {
     for line in ["verify db", "get db key", "export db out.jsonl", "backup db copy"] {
         sandbox.fails(line, 3, name);
     }
-    assert!(!sandbox.path("out.jsonl").exists());
+    assert!(!sandbox.path("out.jsonl").exists() && !sandbox.path("out.jsonl.partial").exists());
 }

@@ -5,7 +5,7 @@ use std::{io::Write, net::TcpStream};
 use serde_json::json;
 
 use crate::{
-    client::{Reply, Server, read_head},
+    client::{Reply, SERVE, Server, read_head},
     sandbox::{Sandbox, eventually},
 };
 
@@ -113,6 +113,20 @@ fn a_signal_closes_the_database_whatever_the_clients_do() {
         assert!(sandbox.ok("stats db --wait 0").starts_with("live  empty"));
         assert_eq!(sandbox.ok("scan db"), "kept\tv\n");
     }
+}
+
+#[test]
+fn after_the_disk_fills_reads_go_on_and_health_tells() {
+    let sandbox = Sandbox::new();
+    let server = Server::spawn(&mut sandbox.command_on_full_disk(SERVE));
+    server.send("PUT /v1/keys/kept", "v").text(204);
+    server.send("PUT /v1/keys/big", vec![0; 7 << 20]).refusal(500, "outcome_unknown", "write");
+    server.send("PUT /v1/keys/late", "v").refusal(503, "unavailable", "reopened");
+    server.send("GET /health", "").refusal(503, "unavailable", "no more writes");
+    assert_eq!(server.send("GET /v1/keys/kept", "").text(200), "v");
+    server.signal("TERM");
+    assert_eq!(server.exit(), Some(2));
+    assert_eq!(sandbox.ok("scan db"), "kept\tv\n");
 }
 
 #[test]

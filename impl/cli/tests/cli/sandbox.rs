@@ -37,7 +37,17 @@ impl Sandbox {
 
     /// The program, with the words of `line` as its arguments. `''` is an empty one.
     pub(crate) fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(PROGRAM);
+        self.prepare(Command::new(PROGRAM), line)
+    }
+
+    /// As [`command`](Self::command), but writing fails once a file has 6 MiB.
+    pub(crate) fn command_on_full_disk(&self, line: &str) -> Command {
+        let mut shell = Command::new("sh");
+        shell.args(["-c", r#"trap '' XFSZ; ulimit -f 12288; exec "$0" "$@""#, PROGRAM]);
+        self.prepare(shell, line)
+    }
+
+    fn prepare(&self, mut command: Command, line: &str) -> Command {
         command.args(line.split_whitespace().map(|word| word.trim_matches('\'')));
         command.current_dir(self.0.path()).env_remove("COBBLEDB_TOKEN");
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
