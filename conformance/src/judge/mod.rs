@@ -9,6 +9,8 @@
 mod cycles;
 mod history;
 mod reads;
+#[cfg(test)]
+mod tests;
 mod txn;
 
 use std::collections::{BTreeMap, HashMap};

@@ -1,0 +1,131 @@
+//! The harness's power: it finds each planted bug, with no knowledge of it, and shrinks it.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use cobbledb_conformance::{Failure, Feature, Isolation, Proposition, Scenario, Step, Verdict};
+
+use crate::toy::{self, Bug};
+
+/// A fraction of what a minute gives on a slow subject.
+const CASES: u64 = 1500;
+
+/// These take hundreds of steps or more to show, and far longer to shrink than the rest together.
+const BIG: [Bug; 4] = [
+    Bug::TombstoneRunOverflowsStack,
+    Bug::ScanStopsAt1024Entries,
+    Bug::ConflictsForgottenAfter200Commits,
+    Bug::OnlyFirst64KeysValidated,
+];
+
+fn find(bug: Bug, level: Isolation) -> Failure {
+    let check = toy::check(toy::hello(level), &[bug]).cases(CASES);
+    let shrink_time = Duration::from_secs(if BIG.contains(&bug) { 0 } else { 600 });
+    let mut summary = check.shrink_time(shrink_time).run().unwrap();
+    let failure = summary.failures.pop().unwrap_or_else(|| panic!("{bug:?} was not found"));
+    println!("{bug:?}: case {}, {} steps", summary.tally.cases, failure.scenario().steps.len());
+    failure
+}
+
+#[test]
+fn the_toy_conforms_when_nothing_is_planted() {
+    for &level in Isolation::ALL {
+        toy::check(toy::hello(level), &[]).cases(60).run().unwrap().assert_conforms();
+    }
+}
+
+#[test]
+fn every_planted_bug_is_found_and_shrunk_to_a_file_that_shows_it() {
+    let mut lengths = Vec::new();
+    for &(bug, level) in Bug::ALL {
+        let failure = find(bug, level);
+        let mut file = Vec::new();
+        failure.scenario().write(&mut file).unwrap();
+        let scenario = Scenario::read("counterexample", &file[..]).unwrap();
+        let replay = |bugs: &[Bug]| toy::check(toy::hello(level), bugs).replay(&scenario).unwrap();
+        assert_eq!(replay(&[bug]).map(|again| again.kind()), Some(failure.kind()), "{bug:?}");
+        assert!(replay(&[]).is_none(), "{bug:?} has a counterexample that faults the right toy");
+        lengths.push(scenario.steps.len());
+    }
+    lengths.sort_unstable();
+    assert!(lengths[lengths.len() / 2] <= 12, "{lengths:?}");
+}
+
+#[test]
+fn a_failure_names_the_proposition_that_it_breaks() {
+    use {Isolation::*, Proposition as P};
+    for (bug, level, proposition) in [
+        (Bug::CompactionIgnoresSnapshots, Snapshot, P::LookupEqualsValuation),
+        (Bug::ReverseScanMissesOwnDeletes, Snapshot, P::OwnUpdatesAreRead),
+        (Bug::AbortedUpdatesApplied, Causal, P::AbortedEffectsAreInvisible),
+        (Bug::InvertedBoundsReturnRows, Snapshot, P::ScansAreOrdered),
+        (Bug::BothWritersCommit, Snapshot, P::NoWriteConflict),
+        (Bug::AbsentKeyIsUnprotected, Serializable, P::Serializable),
+        (Bug::KeyPrefixesConflict, Snapshot, P::RefusalsAreExact),
+        (Bug::LogBufferedPastCommit, Causal, P::AcknowledgedCommitsSurvive),
+    ] {
+        assert_eq!(find(bug, level).proposition(), Some(proposition), "{bug:?}");
+    }
+}
+
+#[test]
+fn a_failure_shows_the_steps_the_value_read_and_the_value_due() {
+    let text = find(Bug::CacheSurvivesDelete, Isolation::Snapshot).to_string();
+    for part in ["T1 begin", "delete \"a\"", "✗", "read    \"v1\"", "due     nothing", "breaks  "]
+    {
+        assert!(text.contains(part), "no {part:?} in:\n{text}");
+    }
+}
+
+#[test]
+fn a_lone_refusal_is_a_violation_without_exact_conflicts_too() {
+    let mut hello = toy::hello(Isolation::Snapshot);
+    hello.features.remove(&Feature::ExactConflicts);
+    let lone = toy::check(hello.clone(), &[Bug::LoneWriterRefusedAfterReopen]).run().unwrap();
+    assert_eq!(lone.failures[0].proposition(), Some(Proposition::NoRefusalWithoutOverlap));
+    toy::check(hello, &[Bug::KeyPrefixesConflict]).cases(60).run().unwrap().assert_conforms();
+}
+
+#[test]
+fn a_subject_is_held_to_the_level_asked_for() {
+    let check = |claimed, held| toy::check(toy::hello(claimed), &[]).isolation(held).cases(60);
+    let skew = check(Isolation::Snapshot, Isolation::Serializable).run().unwrap();
+    assert_eq!(skew.failures[0].proposition(), Some(Proposition::Serializable));
+    assert_eq!(skew.failures[0].scenario().steps.len(), 8);
+    check(Isolation::Serializable, Isolation::Causal).run().unwrap().assert_conforms();
+}
+
+#[test]
+fn keeping_going_reports_each_kind_once() {
+    let bugs = [Bug::BothWritersCommit, Bug::InvertedBoundsReturnRows, Bug::LogBufferedPastCommit];
+    let check = toy::check(toy::hello(Isolation::Snapshot), &bugs).without("bulk").cases(150);
+    let failures = check.keep_going(true).run().unwrap().failures;
+    let kinds: BTreeSet<_> = failures.iter().map(Failure::kind).collect();
+    assert!(kinds.is_superset(&["write_conflict", "disordered_scan", "wrong_read"].into()));
+    assert_eq!(failures.iter().filter(|f| f.kind() == "write_conflict").count(), 1);
+}
+
+#[test]
+fn leaving_a_kind_out_hides_the_bug_that_needs_it() {
+    for (bug, kind) in [
+        (Bug::InvertedBoundsReturnRows, "inverted_scans"),
+        (Bug::EndBoundIncluded, "scan"),
+        (Bug::LogBufferedPastCommit, "crash"),
+        (Bug::AbortedUpdatesApplied, "abort"),
+        (Bug::EmptyValueReplayedAsDelete, "empty_values"),
+        (Bug::KeyPrefixesConflict, "exact_conflicts"),
+    ] {
+        let check = toy::check(toy::hello(Isolation::Snapshot), &[bug]).without("bulk").cases(100);
+        assert_eq!(check.run().unwrap().verdict(), Verdict::Violation, "{bug:?}");
+        check.without(kind).run().unwrap().assert_conforms();
+    }
+}
+
+#[test]
+fn the_counterexample_does_not_depend_on_how_many_jobs_ran() {
+    let steps = |jobs| -> Vec<Step> {
+        let check = toy::check(toy::hello(Isolation::Snapshot), &[Bug::OlderTableStaysInL0]);
+        check.jobs(jobs).run().unwrap().failures[0].scenario().steps.clone()
+    };
+    assert_eq!(steps(1), steps(4));
+}
