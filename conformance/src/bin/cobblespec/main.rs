@@ -2,6 +2,8 @@
 
 mod check;
 mod elle;
+mod explore;
+mod model;
 mod propositions;
 mod replay;
 mod subject;
@@ -36,6 +38,10 @@ enum Command {
     Verify(verify::Args),
     /// Print a run in the format of Jepsen's Elle, for another checker to judge
     Elle(elle::Args),
+    /// Check the stateright models of CobbleDB's protocols exhaustively
+    Model(model::Args),
+    /// Click through a model's states in a browser
+    Explore(explore::Args),
     /// List the propositions of the specification
     Propositions(propositions::Args),
 }
@@ -54,6 +60,8 @@ fn main() -> ExitCode {
         Command::Subject(args) => subject::run(&args),
         Command::Verify(args) => verify::run(&args),
         Command::Elle(args) => elle::run(&args),
+        Command::Model(args) => model::run(&args),
+        Command::Explore(args) => explore::run(&args),
         Command::Propositions(args) => propositions::run(&args),
     };
     match outcome {
