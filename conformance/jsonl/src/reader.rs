@@ -173,7 +173,10 @@ impl<'a> Line<'a> {
             if error.is_eof() {
                 return self.error("the line ends before its JSON object does");
             }
-            let message = error.to_string();
+            let kind = if error.is_syntax() { "invalid JSON: " } else { "" };
+            let message = format!("{kind}{error}")
+                .replace("expected u64", "expected an unsigned 64-bit integer")
+                .replace("expected variant identifier", "expected a name");
             match message.rsplit_once(" at line 1 column ") {
                 Some((cause, column)) => self.error(format_args!("{cause} (column {column})")),
                 None => self.error(message),

@@ -55,6 +55,7 @@ fn a_bad_value_is_refused_with_its_cause() {
         ("9223372036854775808", "9223372036854775808 is out of range"),
         ("-9223372036854775809", "is out of range"),
         ("100000000000000000000000", "is out of range"),
+        ("NaN", "invalid JSON"),
         ("true", "expected a string, an integer or"),
         ("[1]", "expected a string, an integer or"),
         ("{}", r#"needs "hex""#),

@@ -20,8 +20,10 @@ pub(super) fn check(table: &Table, order: &Order) -> Result<(), Violation> {
     let start = last.expect("a cycle has two transactions");
     let edges = shortest_cycle(Graph::new(table, order), order, start);
 
-    let message =
-        format!("each of {} transactions must come before the next, in a circle", edges.len());
+    let message = format!(
+        "each of {} transactions must precede the next, and the last the first",
+        edges.len()
+    );
     let mut violation = Violation::new(Proposition::Serializable, message, []);
     let mut from = start;
     for edge in edges.iter().take(DESCRIBED) {

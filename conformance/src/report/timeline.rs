@@ -19,12 +19,13 @@ const NAMED: usize = 42;
 
 pub(super) fn section(focus: &Focus) -> Html {
     let events = &focus.failure.events;
-    let txns = focus.transactions(MAX_TRANSACTIONS);
+    let mut txns = focus.transactions(MAX_TRANSACTIONS);
+    let places = focus.steps(MAX_STEPS, |id| txns.iter().any(|txn| txn.id == id));
+    txns.retain(|txn| places.iter().any(|&place| events[place].step.txn() == Some(txn.id)));
     if txns.is_empty() {
         return Html::default();
     }
-    let row_of = |txn: u64| txns.iter().position(|shown| shown.id == txn);
-    let places = focus.steps(MAX_STEPS, |txn| row_of(txn).is_some());
+    let row_of = |id: u64| txns.iter().position(|txn| txn.id == id);
     let column = ((WIDTH - LEFT - RIGHT) / places.len()).min(96);
     // A step that is not drawn lies on the border between its neighbours that are.
     let x = |place: usize| match places.binary_search(&place) {
@@ -93,8 +94,8 @@ pub(super) fn section(focus: &Focus) -> Html {
 
     let mut legend = html!(
         r#"Steps run left to right. <i class="dot read"></i>read <i class="dot update"></i>update
-        <i class="dot other"></i>begin or end <i class="dot failed"></i>failed. A dashed line is a step of the
-        whole store."#
+        <i class="dot other"></i>begin or end <i class="dot failed"></i>failed. A dashed line is a
+        <b>fl</b>ush, <b>co</b>mpact, <b>re</b>open or <b>cr</b>ash."#
     );
     if places.len() < events.len() {
         legend += html!(

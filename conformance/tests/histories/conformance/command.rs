@@ -6,8 +6,9 @@ use std::process::{Command, Stdio};
 
 /// The exit status, and all that was printed.
 fn cobblespec(dir: &Path, args: &str, stdin: Stdio) -> (Option<i32>, String) {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_cobblespec"));
-    let output = command.args(args.split(' ')).current_dir(dir).stdin(stdin).output().unwrap();
+    let program = env!("CARGO_BIN_EXE_cobblespec");
+    let args = args.split(' ').map(|word| if word == "cobblespec" { program } else { word });
+    let output = Command::new(program).args(args).current_dir(dir).stdin(stdin).output().unwrap();
     (output.status.code(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
 }
 
@@ -79,9 +80,7 @@ fn the_exports_in_the_manual_get_the_opinions_that_it_shows() {
         if let Some(args) =
             line.strip_prefix("cobblespec ").and_then(|l| l.strip_suffix(" > run.json"))
         {
-            let args =
-                args.replace("-- cobblespec", concat!("-- ", env!("CARGO_BIN_EXE_cobblespec")));
-            let (status, printed) = cobblespec(".".as_ref(), &args, Stdio::null());
+            let (status, printed) = cobblespec(".".as_ref(), args, Stdio::null());
             assert_eq!(status, Some(0), "{printed}");
             history = printed;
         } else if let Some(rest) = line.strip_prefix("adya check -m list-append -c ") {

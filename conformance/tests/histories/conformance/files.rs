@@ -36,8 +36,8 @@ fn a_malformed_op_is_refused_with_its_line_and_cause() {
 fn a_malformed_transaction_is_refused_with_its_cause() {
     for (line, cause) in [
         (r#"{"txn":1,"ops":[]}"#, "missing field `st`"),
-        (r#"{"txn":1,"st":-1,"ops":[]}"#, "expected u64"),
-        (r#"{"txn":1,"st":18446744073709551616,"ops":[]}"#, "expected u64"),
+        (r#"{"txn":1,"st":-1,"ops":[]}"#, "expected an unsigned 64-bit integer"),
+        (r#"{"txn":1,"st":18446744073709551616,"ops":[]}"#, "expected an unsigned 64-bit integer"),
         (r#"{"txn":1,"st":1,"ops":[{"op":"delete","key":"x"}]}"#, "missing field `ct`"),
         (r#"{"txn":1,"st":1,"outcome":"unknown","ops":[]}"#, "expected `committed` or `aborted`"),
         (r#"{"txn":1,"st":1,"isolation":"strict","ops":[]}"#, "expected one of `causal`"),
