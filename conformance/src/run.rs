@@ -29,7 +29,8 @@ pub(crate) struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    /// Runs `scenario` on an empty store. Before each step, `go_on` may end the run early.
+    /// Runs `scenario` on an empty store. Before each step, and then before each fault of its
+    /// campaign, `go_on` is told how many of both are done, and may end the run early.
     ///
     /// It passes over the steps of a transaction that is not running, so any part of a case is a case.
     pub(crate) fn new(
@@ -40,7 +41,8 @@ impl<'a> Run<'a> {
     ) -> Result<Self, Error> {
         let events = Vec::with_capacity(scenario.steps.len());
         let mut runner = Runner { driver, scenario, judge: Judge::new(terms), events, probes: 0 };
-        let violation = Trouble::verdict(runner.run(go_on))?;
+        let violation =
+            Trouble::verdict(runner.run(go_on).and_then(|()| runner.sweep(terms, go_on)))?;
         let Runner { judge: Judge { mut tally, .. }, events, .. } = runner;
         tally.cases = 1;
         Ok(Self { events, violation, tally })
@@ -89,6 +91,20 @@ impl<'a> Runner<'a, '_> {
                 (_, true) => self.send(Some(index), Cow::Borrowed(step)),
             }
         })
+    }
+
+    /// Runs the scenario's campaign of faults, if it has one.
+    fn sweep(&mut self, terms: Terms, go_on: &mut dyn FnMut(usize) -> bool) -> Result<(), Trouble> {
+        let Some(campaign) = self.scenario.faults else { return Ok(()) };
+        let Some(rig) = self.driver.rig().filter(|rig| campaign.applies_to(rig.store)) else {
+            let name = &self.driver.hello().name;
+            let cause = format!("the campaign `{campaign}` does not apply to {name}");
+            return Err(self.scenario.error(self.scenario.steps.len(), cause).into());
+        };
+        let mut done = self.scenario.steps.len()..;
+        let go_on = &mut || done.next().is_some_and(&mut *go_on);
+        let swept = rig.sweep(campaign, self.scenario, terms, &mut self.judge.tally, go_on);
+        Ok(swept.map_err(Cause::UnderFaults)?)
     }
 
     fn send(&mut self, index: Option<usize>, step: Cow<'a, Step>) -> Result<(), Trouble> {

@@ -11,7 +11,7 @@ use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
 use crate::wire::json::{Request, write_step};
-use crate::{Error, Feature, Hello, Reply, Step, SubjectError};
+use crate::{Campaign, Error, Feature, Hello, Reply, Step, SubjectError};
 
 /// Room for a value of 64 MiB in hex.
 const MAX_LINE_BYTES: usize = 130 << 20;
@@ -28,6 +28,8 @@ pub struct Scenario {
     pub seed: u64,
     /// How often to run it, if its failure does not show every time.
     pub attempts: Option<u32>,
+    /// The campaign to try it under, once it has passed without faults.
+    pub faults: Option<Campaign>,
     /// The steps, in order.
     pub steps: Vec<Step>,
     /// The replies that the file demands, by step.
@@ -54,8 +56,8 @@ impl Scenario {
 
     /// Writes it as a scenario file.
     pub fn write(&self, mut out: impl Write) -> io::Result<()> {
-        let Self { isolation, small, seed, attempts, .. } = *self;
-        serde_json::to_writer(&mut out, &Header { isolation, small, seed, attempts })?;
+        let Self { isolation, small, seed, attempts, faults, .. } = *self;
+        serde_json::to_writer(&mut out, &Header { isolation, small, seed, attempts, faults })?;
         for (index, step) in self.steps.iter().enumerate() {
             out.write_all(b"\n")?;
             serde_json::to_writer(&mut out, &StepLine(step, self.expected.get(&index)))?;
@@ -66,8 +68,8 @@ impl Scenario {
 
     /// Other steps under the same settings.
     pub(crate) fn with_steps(&self, steps: Vec<Step>) -> Self {
-        let Self { isolation, small, seed, attempts, .. } = *self;
-        Self { isolation, small, seed, attempts, ..Self::new(steps) }
+        let Self { isolation, small, seed, attempts, faults, .. } = *self;
+        Self { isolation, small, seed, attempts, faults, ..Self::new(steps) }
     }
 
     fn parse(mut reader: Reader<'_>) -> Result<Self, Error> {
@@ -77,6 +79,7 @@ impl Scenario {
             let added = match line.parse::<Request>()? {
                 header if header.op == "scenario" && is_first => {
                     (scenario.isolation, scenario.attempts) = (header.isolation, header.attempts);
+                    scenario.faults = header.faults;
                     scenario.small = header.small.unwrap_or_default();
                     scenario.seed = header.seed.unwrap_or_default();
                     Ok(())
@@ -219,6 +222,8 @@ struct Header {
     seed: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     attempts: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    faults: Option<Campaign>,
 }
 
 struct StepLine<'a>(&'a Step, Option<&'a Reply>);

@@ -41,6 +41,13 @@ situations! {
     Crash "crash"
     CrashedCommitKept "crashed_commit_kept"
     CrashedCommitLost "crashed_commit_lost"
+    PowerLoss "power_loss"
+    PowerLossInRecovery "power_loss_in_recovery"
+    FailedCall "failed_call"
+    FullDisk "full_disk"
+    DamagedFile "damaged_file"
+    DamagedLog "damaged_log"
+    FaultInBackup "fault_in_backup"
 }
 
 /// Counts of what a run did. Tallies of separate runs add up.

@@ -35,6 +35,11 @@ impl Ours {
         Self { engine, level, snapshots: HashMap::new(), disk: None }
     }
 
+    /// The database, if that is what it is.
+    pub(crate) fn db(&self) -> Option<Db> {
+        if let Engine::Db(db) = &self.engine { Some(db.clone()) } else { None }
+    }
+
     /// Names the simulated disk that it is on, so that it can be killed.
     pub(super) fn on(self, disk: Disk, durability: Durability) -> Self {
         Self { disk: Some((disk, durability)), ..self }

@@ -9,15 +9,17 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::{fmt, io};
 
-use cobbledb::env::Location;
+use cobbledb::env::{Fs, Location};
 use cobbledb::store::{Journal, Map, PersistentJournal, PersistentMap, Store, WalMemtable};
 use cobbledb::{Db, txn::Manager};
 use cobbledb_spec::Isolation;
 
 use self::compositions::Checkpointing;
-use self::engine::{Engine, Ours};
+use self::engine::Engine;
+pub(crate) use self::engine::Ours;
 pub(crate) use self::settings::Settings;
 use crate::driver::{Local, Opening, Place};
+use crate::faults::Rig;
 use crate::sim::Disk;
 use crate::{Check, Error, Feature, Hello, SubjectResult};
 
@@ -89,6 +91,17 @@ impl BuiltIn {
     /// A check of it at `level`. It runs on a simulated disk and without background threads, so a
     /// case does the same every time. Where commits are synced, a crash is a power loss.
     pub fn check(self, level: Isolation) -> Check {
+        self.check_mounted(level, Disk::fs)
+    }
+
+    /// In its campaigns, each process sees the disk through `mount`, where a test can plant a bug.
+    #[doc(hidden)]
+    pub fn check_mounted(
+        self,
+        level: Isolation,
+        mount: impl Fn(&Disk) -> Arc<dyn Fs> + Send + Sync + 'static,
+    ) -> Check {
+        let rig = Rig { store: self, level, mount: Arc::new(mount) };
         let mut check = Check::launching(Arc::new(move |_| {
             let mut disk = Disk::new(0);
             let open = move |opening: &Opening| {
@@ -101,7 +114,7 @@ impl BuiltIn {
                 let dir = disk.location(&opening.dir);
                 Ok(self.open(&dir, level, &settings)?.on(disk.clone(), settings.durability))
             };
-            Ok(Box::new(Local::new(self.hello(level), Place::Memory, open)))
+            Ok(Box::new(Local::new(self.hello(level), Place::Memory, open).with_rig(rig.clone())))
         }));
         (check.replay_arguments, check.small) = (Some(self.name().to_owned()), true);
         check

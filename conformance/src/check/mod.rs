@@ -21,7 +21,7 @@ use crate::driver::{Child, Driver, Launcher, Local, Opening, Patience, Place};
 use crate::generate::{Menu, Omissions};
 use crate::judge::Terms;
 use crate::run::Run;
-use crate::{Error, Failure, Hello, Scenario, Step, Subject, SubjectResult, show};
+use crate::{Campaign, Error, Failure, Hello, Scenario, Step, Subject, SubjectResult, show};
 
 /// How often `replay` runs a scenario with a crash in a commit, which is a race.
 const CRASH_ATTEMPTS: u32 = 10;
@@ -44,6 +44,8 @@ pub struct Check {
     shard: (u64, u64),
     keep_going: bool,
     without: Vec<String>,
+    campaigns: Vec<Campaign>,
+    campaign_one_in: u64,
     jobs: usize,
     patience: Patience,
     shrink_time: Duration,
@@ -96,6 +98,8 @@ impl Check {
             shard: (0, 1),
             keep_going: false,
             without: Vec::new(),
+            campaigns: Vec::new(),
+            campaign_one_in: 1,
             jobs: std::thread::available_parallelism().map_or(1, NonZero::get),
             patience: Patience { step: timeout, open: timeout, interrupted: Arc::default() },
             shrink_time: Duration::from_secs(25),
@@ -139,6 +143,12 @@ impl Check {
     pub fn without(mut self, kind: impl Into<String>) -> Self {
         self.without.push(kind.into());
         self
+    }
+
+    /// Tries one case in `one_in` under one of these campaigns of faults. Only those count that
+    /// [apply](Campaign::applies_to) to the subject, which must be a [`BuiltIn`](crate::BuiltIn).
+    pub fn faults(self, campaigns: impl IntoIterator<Item = Campaign>, one_in: u64) -> Self {
+        Self { campaigns: campaigns.into_iter().collect(), campaign_one_in: one_in.max(1), ..self }
     }
 
     /// Runs this many subjects side by side, each with its own directory.

@@ -12,9 +12,9 @@ use super::reduce::Signature;
 use super::{Check, Extent, Progress};
 use crate::driver::Driver;
 use crate::failure::Cause;
-use crate::generate::{Menu, Omissions};
+use crate::generate::{Ingredient, Menu, Omissions};
 use crate::run::{Event, Run};
-use crate::{Error, Failure, Scenario, Tally};
+use crate::{Campaign, Error, Failure, Feature, Scenario, Tally};
 
 /// A built-in store runs one case in this many at its real capacities.
 const FULL_SIZE_ONE_IN: u64 = 11;
@@ -130,7 +130,10 @@ impl Search {
                     if !is_wanted(number, Instant::now()) {
                         return Ok(());
                     }
-                    let mut case = menu.case(seed);
+                    let mut case = match self.campaign(&*driver, &menu, seed) {
+                        Some(campaign) => campaign.case(&menu, seed),
+                        None => menu.case(seed),
+                    };
                     case.small = check.small && seed % FULL_SIZE_ONE_IN != 0;
                     match &mut pacer {
                         Some(pacer) => match pacer.offer(number, case) {
@@ -149,8 +152,9 @@ impl Search {
                 let now = Instant::now();
                 let took = now - std::mem::replace(&mut last, now);
                 pulse.steps_sent.store(index + 1, Relaxed);
-                if let (Some(pacer), Some(done)) = (&mut pacer, index.checked_sub(1)) {
-                    pacer.time_step(&case.steps[done], took);
+                let done = index.checked_sub(1).and_then(|done| case.steps.get(done));
+                if let (Some(pacer), Some(done)) = (&mut pacer, done) {
+                    pacer.time_step(done, took);
                 }
                 is_wanted(number, now)
                     && pacer.as_ref().is_none_or(|p| now - start < p.case_limit())
@@ -173,6 +177,17 @@ impl Search {
         let number =
             self.next.fetch_add(1, Relaxed).saturating_mul(count).saturating_add(index % count);
         (number, fastrand::Rng::with_seed(self.check.seed).u64(..1 << 30).wrapping_add(number))
+    }
+
+    /// The campaign of faults for the case of `seed`, if it is one of those that have one.
+    fn campaign(&self, driver: &dyn Driver, menu: &Menu, seed: u64) -> Option<Campaign> {
+        let Check { campaigns, campaign_one_in, .. } = &self.check;
+        let is_wanted = menu.allows(Ingredient::Faults) && menu.has(Feature::Persistent);
+        let store = driver.rig().filter(|_| is_wanted)?.store;
+        let campaigns = Vec::from_iter(campaigns.iter().filter(|c| c.applies_to(store)));
+        // Drawn and not counted off, so that no shard's stride meets all of them or none.
+        let mut rng = fastrand::Rng::with_seed(!seed);
+        (rng.u64(..*campaign_one_in) == 0).then(|| rng.choice(campaigns).copied())?
     }
 
     /// The failure of `run`. Opening a store closes the last one, so that may be the one at fault.
@@ -216,7 +231,7 @@ impl Search {
 
     /// Records that a worker is stuck in the last of the steps that it `sent`.
     fn give_up(&self, number: u64, case: &Scenario, sent: usize) {
-        let case = case.with_steps(case.steps[..sent].to_vec());
+        let case = case.with_steps(case.steps.iter().take(sent).cloned().collect());
         let event =
             |(index, step)| Event { index: Some(index), step: Cow::Borrowed(step), reply: None };
         let events = case.steps.iter().enumerate().map(event).collect();

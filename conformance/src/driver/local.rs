@@ -7,6 +7,7 @@ use std::sync::Once;
 
 use super::{CaseDir, Driver, Trouble};
 use crate::failure::Cause;
+use crate::faults::Rig;
 use crate::subject::Session;
 use crate::{Hello, Reply, Scenario, Step, Subject, SubjectResult};
 
@@ -40,6 +41,7 @@ pub(crate) struct Local<S: Subject> {
     dir: Option<CaseDir>,
     /// Decides whether a kill comes before a commit or after it.
     coin: fastrand::Rng,
+    rig: Option<Rig>,
 }
 
 impl<S: Subject> Local<S> {
@@ -49,7 +51,21 @@ impl<S: Subject> Local<S> {
         open: impl FnMut(&Opening) -> SubjectResult<S> + 'static,
     ) -> Self {
         let (open, coin) = (Box::new(open), fastrand::Rng::with_seed(0));
-        Self { hello, open, place, session: None, opening: Opening::default(), dir: None, coin }
+        Self {
+            hello,
+            open,
+            place,
+            session: None,
+            opening: Opening::default(),
+            dir: None,
+            coin,
+            rig: None,
+        }
+    }
+
+    pub(crate) fn with_rig(mut self, rig: Rig) -> Self {
+        self.rig = Some(rig);
+        self
     }
 
     /// Runs the subject's code. After a panic its state is not to be trusted, and goes.
@@ -104,6 +120,10 @@ impl<S: Subject> Driver for Local<S> {
 
     fn close(&mut self) -> Result<(), Trouble> {
         self.guard(|local| local.session.take().map_or(Ok(()), Session::close))
+    }
+
+    fn rig(&self) -> Option<&Rig> {
+        self.rig.as_ref()
     }
 }
 

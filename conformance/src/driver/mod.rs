@@ -11,8 +11,9 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 pub(crate) use self::child::Child;
-pub(crate) use self::local::{Local, Opening, Place};
+pub(crate) use self::local::{Local, Opening, Place, catch};
 use crate::failure::Cause;
+use crate::faults::Rig;
 use crate::{Error, Hello, Reply, Scenario, Step};
 
 /// A subject that can be opened, stepped and killed, for one case after another.
@@ -37,6 +38,11 @@ pub(crate) trait Driver {
     /// Whether a step may never return.
     fn can_hang(&self) -> bool {
         true
+    }
+
+    /// The same store for a campaign of faults, if it is one that runs on the simulated disk.
+    fn rig(&self) -> Option<&Rig> {
+        None
     }
 
     /// The end of what the subject has logged in this case.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use cobbledb_spec::{Key, Value};
 
+use crate::faults::Breach;
 use crate::{Reply, Step, show};
 
 /// What was wrong with the last step of a run.
@@ -32,6 +33,8 @@ pub(crate) enum Cause {
     Hang(Duration),
     /// Every step passed, and then closing the store went wrong.
     AtClose(Box<Cause>),
+    /// Every step passed, and then the case's campaign of faults found this.
+    UnderFaults(Breach),
 }
 
 /// A get that read the wrong value, or the first key at which a scan did.
@@ -82,6 +85,7 @@ impl Cause {
             Self::Exit(_) => ("exit", op),
             Self::Hang(_) => ("hang", op),
             Self::AtClose(cause) => (cause.kind(None).cause, "close"),
+            Self::UnderFaults(breach) => (breach.kind, "faults"),
         };
         Kind { cause, op }
     }
@@ -117,6 +121,7 @@ impl fmt::Display for Cause {
             Self::Exit(how) => write!(f, "the subject {}", show::text(how)),
             Self::Hang(waited) => write!(f, "the subject gave no reply in {waited:?}"),
             Self::AtClose(cause) => write!(f, "in closing the store, {cause}"),
+            Self::UnderFaults(breach) => breach.fmt(f),
         }
     }
 }

@@ -100,7 +100,7 @@ impl Failure {
     pub fn summary(&self) -> String {
         match (self.step(), &self.cause) {
             (Some(step), cause) => format!("{step}: {cause}"),
-            (None, cause @ Cause::AtClose(_)) => cause.to_string(),
+            (None, cause @ (Cause::AtClose(_) | Cause::UnderFaults(_))) => cause.to_string(),
             (None, cause) => format!("in opening an empty store, {cause}"),
         }
     }
@@ -125,7 +125,8 @@ impl Failure {
 
     /// The step that failed, unless opening or closing did.
     pub(crate) fn step(&self) -> Option<&Step> {
-        let last = self.events.last().filter(|_| !matches!(self.cause, Cause::AtClose(_)));
+        let is_after_steps = matches!(self.cause, Cause::AtClose(_) | Cause::UnderFaults(_));
+        let last = self.events.last().filter(|_| !is_after_steps);
         last.map(|event| &*event.step)
     }
 }
@@ -156,6 +157,7 @@ fn broken_proposition(cause: &Cause, trace: &Trace) -> Option<Proposition> {
         // The engine's mirrors panic with the name of their proposition.
         Cause::Exit(how) => *Proposition::ALL.iter().find(|p| how.contains(p.name()))?,
         Cause::AtClose(cause) => broken_proposition(cause, trace)?,
+        Cause::UnderFaults(breach) => breach.proposition?,
         Cause::Unexpected(_) | Cause::Error(_) | Cause::Hang(_) => return None,
     })
 }

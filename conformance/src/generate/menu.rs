@@ -12,6 +12,7 @@ pub(crate) enum Ingredient {
     CrashDuringCommit,
     EmptyValues,
     ExtremeCounters,
+    Faults,
     InvertedScans,
     LargeValues,
     LongKeys,
@@ -20,12 +21,13 @@ pub(crate) enum Ingredient {
     OddKeys,
 }
 
-const INGREDIENTS: [(Ingredient, &str); 11] = [
+const INGREDIENTS: [(Ingredient, &str); 12] = [
     (Ingredient::Abort, "abort"),
     (Ingredient::Bulk, "bulk"),
     (Ingredient::CrashDuringCommit, "crash_during_commit"),
     (Ingredient::EmptyValues, "empty_values"),
     (Ingredient::ExtremeCounters, "extreme_counters"),
+    (Ingredient::Faults, "faults"),
     (Ingredient::InvertedScans, "inverted_scans"),
     (Ingredient::LargeValues, "large_values"),
     (Ingredient::LongKeys, "long_keys"),

@@ -18,7 +18,7 @@ use arbitrary::Unstructured;
 use proptest::prelude::{Strategy, any};
 
 use self::dice::Dice;
-pub(crate) use self::menu::{Menu, Omissions};
+pub(crate) use self::menu::{Ingredient, Menu, Omissions};
 use self::mix::{Mix, Theme};
 use self::script::Script;
 use crate::{Hello, Scenario};

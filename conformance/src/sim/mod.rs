@@ -211,6 +211,11 @@ impl Disk {
         fork
     }
 
+    /// Makes every later choice follow from `seed`.
+    pub fn reseed(&self, seed: u64) {
+        self.state().rng.seed(seed);
+    }
+
     /// Has `fault` befall the call with this [`number`](Call::number).
     pub fn schedule(&self, call: u64, fault: Fault) {
         self.state().faults.insert(call, fault);

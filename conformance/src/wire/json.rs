@@ -8,7 +8,7 @@ use serde::de::IgnoredAny;
 use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::{Begin, Reply, Step, SubjectError};
+use crate::{Begin, Campaign, Reply, Step, SubjectError};
 
 /// Every field that a request or a line of a scenario can have.
 #[derive(Deserialize)]
@@ -34,6 +34,7 @@ pub(crate) struct Request {
     pub(crate) seed: Option<u64>,
     pub(crate) small: Option<bool>,
     pub(crate) attempts: Option<u32>,
+    pub(crate) faults: Option<Campaign>,
     #[serde(default, deserialize_with = "present")]
     pub(crate) expect: Option<serde_json::Value>,
 }

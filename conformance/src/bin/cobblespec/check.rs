@@ -4,14 +4,17 @@ use std::num::NonZero;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::bail;
-use cobbledb_conformance::{BuiltIn, Check, Isolation, Progress, Summary, Verdict};
+use anyhow::{bail, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use cobbledb_conformance::{BuiltIn, Campaign, Check, Isolation, Progress, Summary, Verdict};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::target::{self, Target};
 use crate::{Status, print, table};
 
 const BAR_LENGTH: u64 = 1000;
+/// A case under a campaign of faults costs as much as dozens of others.
+const CAMPAIGN_ONE_IN: u64 = 40;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -48,6 +51,11 @@ pub(crate) struct Args {
     #[arg(long, value_name = "KIND,...", value_delimiter = ',')]
     without: Vec<String>,
 
+    /// Try every case under one of these campaigns of faults, and not one case in 40 [default: all]
+    #[arg(long, value_name = "CAMPAIGN,...", value_delimiter = ',', num_args = 0..=1)]
+    #[arg(value_parser = campaign(), conflicts_with = "command")]
+    faults: Option<Vec<Campaign>>,
+
     /// Where to write counterexample.jsonl and report.html
     #[arg(long, value_name = "DIR", default_value = "cobblespec-out")]
     out: PathBuf,
@@ -82,6 +90,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<Status> {
     let fresh = || if args.shard.is_some() { 0 } else { fastrand::u64(..1_000_000_000) };
     let seed = args.seed.unwrap_or_else(fresh);
     let rows = args.rows();
+    ensure!(!rows.is_empty(), "no campaign that --faults names applies to these stores");
     let total: u32 = rows.iter().map(|row| row.weight).sum();
     let style = ProgressStyle::with_template("{bar:24} {percent:>3}%  {wide_msg}")?;
     let bar = ProgressBar::new(BAR_LENGTH * u64::from(total)).with_style(style);
@@ -110,13 +119,19 @@ impl Args {
         }
         let stores = if self.store.is_empty() { BuiltIn::ALL } else { &self.store };
         let levels = self.target.isolation.map_or(Isolation::ALL.to_vec(), |level| vec![level]);
+        let (campaigns, one_in) = match self.faults.as_deref() {
+            None => (Campaign::ALL, CAMPAIGN_ONE_IN),
+            Some([]) => (Campaign::ALL, 1),
+            Some(chosen) => (chosen, 1),
+        };
         let row = |store: BuiltIn, level: Isolation| Row {
             label: format!("{store} at {level}"),
-            check: store.check(level),
+            check: store.check(level).faults(campaigns.iter().copied(), one_in),
             weight: if store == BuiltIn::Levelled { 6 } else { 1 },
         };
         stores
             .iter()
+            .filter(|&&store| one_in > 1 || campaigns.iter().any(|c| c.applies_to(store)))
             .flat_map(|&store| levels.iter().map(move |&level| row(store, level)))
             .collect()
     }
@@ -202,6 +217,11 @@ impl Results<'_> {
             None => Ok(Status::Conforms),
         }
     }
+}
+
+fn campaign() -> impl TypedValueParser<Value = Campaign> {
+    let names = Campaign::ALL.iter().map(|campaign| campaign.name());
+    PossibleValuesParser::new(names).try_map(|name| name.parse::<Campaign>())
 }
 
 fn shard(text: &str) -> Result<(u64, u64), &'static str> {
