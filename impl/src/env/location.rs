@@ -112,14 +112,13 @@ impl Location {
         let _ = self.disk.fs.remove(&self.path);
     }
 
-    /// Creates this directory and its missing ancestors, unless it exists.
+    /// Creates this directory and its missing ancestors, unless it exists. Nothing is synced.
     pub(crate) fn create_dir(&self) -> Result<()> {
         let mut created = self.disk.fs.create_dir(&self.path);
         if created.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound)
             && let Some(parent) = self.parent().filter(|parent| parent.path != self.path)
         {
             parent.create_dir()?;
-            parent.sync_parent()?;
             created = self.disk.fs.create_dir(&self.path);
         }
         match created {
@@ -151,8 +150,27 @@ impl Location {
     }
 
     /// Makes this entry of its directory durable.
-    pub(crate) fn sync_parent(&self) -> Result<()> {
+    fn sync_parent(&self) -> Result<()> {
         self.parent().map_or(Ok(()), |parent| parent.sync_dir())
+    }
+
+    /// Makes every directory on the way to this one durable. Any of them may have been made by an
+    /// earlier attempt that failed before it could sync.
+    pub(crate) fn sync_ancestors(&self) -> Result<()> {
+        use ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported};
+        self.sync_parent()?;
+        for ancestor in self.path.ancestors().skip(1).filter(|path| path.file_name().is_some()) {
+            match self.with_path(ancestor.into()).sync_parent() {
+                // Where we may not or cannot sync, we have not made a directory either.
+                Err(Error::Io { error, .. })
+                    if matches!(
+                        error.kind(),
+                        PermissionDenied | ReadOnlyFilesystem | InvalidInput | Unsupported
+                    ) => {}
+                synced => synced?,
+            }
+        }
+        Ok(())
     }
 
     /// For mirrors: whether the file was synced, and then its directory.

@@ -25,7 +25,7 @@ impl<R: Runtime> Levelled<R> {
         if let Some(name) = dir.list()?.first() {
             return Err(Error::Occupied { path: dir.path().join(name) });
         }
-        dir.sync_parent()?;
+        dir.sync_ancestors()?;
 
         let mut edit = Edit::<R>::default();
         for (level, original) in levels.placed() {

@@ -53,7 +53,7 @@ pub(super) fn recover<R: Runtime>(
         match names.iter().find(|&name| name != MANIFEST_TMP) {
             _ if !may_create => return Err(Error::NotFound { path: dir.path().into() }),
             Some(other) => return Err(Error::Occupied { path: dir.path().join(other) }),
-            None => dir.sync_parent()?,
+            None => dir.sync_ancestors()?,
         }
         Manifest::new(&dir, shape.manifest_bytes)
     } else {
