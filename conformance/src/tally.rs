@@ -48,6 +48,7 @@ situations! {
     DamagedFile "damaged_file"
     DamagedLog "damaged_log"
     FaultInBackup "fault_in_backup"
+    FaultWhenBuffered "fault_when_buffered"
 }
 
 /// Counts of what a run did. Tallies of separate runs add up.

@@ -91,17 +91,19 @@ impl BuiltIn {
     /// A check of it at `level`. It runs on a simulated disk and without background threads, so a
     /// case does the same every time. Where commits are synced, a crash is a power loss.
     pub fn check(self, level: Isolation) -> Check {
-        self.check_mounted(level, Disk::fs)
+        self.check_rigged(level, 1, Disk::fs)
     }
 
-    /// In its campaigns, each process sees the disk through `mount`, where a test can plant a bug.
+    /// Its campaigns try only one fault in `stride`, which suits a fuzzer, and each process sees the
+    /// disk through `mount`, where a test can plant a bug.
     #[doc(hidden)]
-    pub fn check_mounted(
+    pub fn check_rigged(
         self,
         level: Isolation,
+        stride: u64,
         mount: impl Fn(&Disk) -> Arc<dyn Fs> + Send + Sync + 'static,
     ) -> Check {
-        let rig = Rig { store: self, level, mount: Arc::new(mount) };
+        let rig = Rig { store: self, level, stride, mount: Arc::new(mount) };
         let mut check = Check::launching(Arc::new(move |_| {
             let mut disk = Disk::new(0);
             let open = move |opening: &Opening| {

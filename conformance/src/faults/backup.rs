@@ -22,30 +22,40 @@ pub(super) fn disturb_backups(lab: &mut Lab<'_>) -> Outcome {
         Stop::breach("error", None, format_args!("the backup fails: {}", message(&error)))
     })?;
     let calls = Vec::from_iter(calls.try_iter());
-    after("the power fails after a backup", || unplug(&mut trial, &disk, true))?;
-    for (point, image) in &calls {
-        let story = format_args!("the power fails in a backup, before {point}");
-        after(story, || unplug(&mut trial, image, false))?;
-    }
+    let ledger = std::mem::take(&mut trial.ledger);
+    disk.kill();
     drop(trial);
 
+    for _ in 0..lab.samples() {
+        for (point, image) in &calls {
+            let story = format_args!("the power fails in a backup, before {point}");
+            lab.fault(Situation::FaultInBackup, story, |lab| unplug(lab, image, &ledger, false))?;
+        }
+    }
+    // This one moment is the only one at which the copy is promised, so it is tried as often.
+    for _ in &calls {
+        let story = "the power fails after a backup";
+        lab.fault(Situation::FaultInBackup, story, |lab| unplug(lab, &disk, &ledger, true))?;
+    }
     for (point, _) in &calls {
-        lab.count(Situation::FaultInBackup)?;
-        let disk = lab.blank_disk();
-        let mut trial = Trial::new(lab, &disk);
-        trial.run(steps)?;
-        disk.reseed(trial.lab.rng.u64(..));
-        trial.schedule(point.number, Fault::Fail);
-        after(format_args!("there is an error in a backup, at {point}"), || {
-            let is_done = back_up(&trial).is_ok();
-            let killed = trial.lab.killed(&disk);
-            check_copy(trial.lab, &killed, &trial.ledger, is_done)?;
-            after("the power fails", || unplug(&mut trial, &disk, is_done))?;
-            trial.close()?;
-            after("the store is reopened", || trial.open())
-        })?;
+        let story = format_args!("there is an error in a backup, at {point}");
+        lab.fault(Situation::FaultInBackup, story, |lab| fail_call(lab, point.number))?;
     }
     Ok(())
+}
+
+fn fail_call(lab: &mut Lab<'_>, call: u64) -> Outcome {
+    let (disk, steps) = (lab.blank_disk(), lab.case.steps.len());
+    let mut trial = Trial::new(lab, &disk);
+    trial.run(steps)?;
+    disk.reseed(trial.lab.rng.u64(..));
+    trial.schedule(call, Fault::Fail);
+    let is_done = back_up(&trial).is_ok();
+    let killed = trial.lab.killed(&disk);
+    check_copy(trial.lab, &killed, &trial.ledger, is_done)?;
+    after("the power fails", || unplug(trial.lab, &disk, &trial.ledger, is_done))?;
+    trial.close()?;
+    after("the store is reopened", || trial.open())
 }
 
 fn back_up(trial: &Trial<'_, '_>) -> Result<(), SubjectError> {
@@ -54,13 +64,10 @@ fn back_up(trial: &Trial<'_, '_>) -> Result<(), SubjectError> {
 }
 
 /// Cuts the power to a copy of `disk`, and looks at both the backup and the original.
-fn unplug(trial: &mut Trial<'_, '_>, disk: &Disk, is_done: bool) -> Outcome {
-    (0..trial.lab.samples()).try_for_each(|_| {
-        trial.lab.count(Situation::FaultInBackup)?;
-        let disk = trial.lab.unplugged(disk);
-        check_copy(trial.lab, &disk, &trial.ledger, is_done)?;
-        trial.lab.examine(&disk, &trial.ledger, trial.ledger.durable)
-    })
+fn unplug(lab: &mut Lab<'_>, disk: &Disk, ledger: &Ledger, is_done: bool) -> Outcome {
+    let unplugged = lab.unplugged(disk);
+    check_copy(lab, &unplugged, ledger, is_done)?;
+    lab.unplug_and_examine(disk, ledger, ledger.durable)
 }
 
 /// A backup that was reported as done must open, and any that opens must hold every commit.

@@ -11,10 +11,8 @@ use crate::tally::Situation;
 pub(super) fn lose_power(lab: &mut Lab<'_>) -> Outcome {
     at_each_call(lab, |lab, ledger, image, _, place| {
         (0..lab.samples()).try_for_each(|_| {
-            lab.count(Situation::PowerLoss)?;
-            let disk = lab.unplugged(image);
-            after(format_args!("the power fails {place}"), || {
-                lab.examine(&disk, ledger, ledger.durable)
+            lab.fault(Situation::PowerLoss, format_args!("the power fails {place}"), |lab| {
+                lab.unplug_and_examine(image, ledger, ledger.durable)
             })
         })
     })
@@ -42,17 +40,16 @@ fn interrupt_recovery(lab: &mut Lab<'_>, ledger: &Ledger, disk: &Disk, promised:
     disk.kill();
     let survivors = ledger.survivors(&contents, promised)?;
     for (point, image) in calls.try_iter().filter(|(point, _)| point.changes_the_disk()) {
-        lab.count(Situation::PowerLossInRecovery)?;
-        let disk = lab.unplugged(&image);
-        after(format_args!("the power fails in the recovery, before its {point}"), || {
-            lab.examine(&disk, ledger, ledger.durable)
+        let story = format_args!("the power fails in the recovery, before its {point}");
+        lab.fault(Situation::PowerLossInRecovery, story, |lab| {
+            lab.unplug_and_examine(&image, ledger, ledger.durable)
         })?;
     }
     // What a store has shown, it may not take back.
     let shown = if lab.is_write_behind() { ledger.durable } else { survivors };
-    lab.count(Situation::PowerLossInRecovery)?;
-    let disk = lab.unplugged(disk);
-    after("the power fails just after the recovery", || lab.examine(&disk, ledger, shown))
+    lab.fault(Situation::PowerLossInRecovery, "the power fails just after the recovery", |lab| {
+        lab.unplug_and_examine(disk, ledger, shown)
+    })
 }
 
 /// Runs the case once, and hands `crash` the disk as it was before each call and at the very end.

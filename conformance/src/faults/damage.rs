@@ -78,10 +78,11 @@ pub(super) fn damage_closed_store(lab: &mut Lab<'_>) -> Outcome {
             harms.extend([Harm::flip(lab, offset), Harm::Cut(offset)]);
         }
         for harm in harms {
-            lab.count(Situation::DamagedFile)?;
-            let disk = harm.inflict(lab, &disk, path, bytes);
             let story = format_args!("the store is closed, and {} {harm}", path.display());
-            after(story, || inspect(lab, &disk, &ledger, path))?;
+            lab.fault(Situation::DamagedFile, story, |lab| {
+                let disk = harm.inflict(lab, &disk, path, bytes);
+                inspect(lab, &disk, &ledger, path)
+            })?;
         }
     }
     Ok(())
@@ -163,19 +164,16 @@ pub(super) fn damage_logs(lab: &mut Lab<'_>) -> Outcome {
         // A MANIFEST that has lost its last record is found out by a file that is then amiss.
         let blamed = if is_levelled && path.ends_with("MANIFEST") { DIR.as_ref() } else { &*path };
         for offset in offsets(lab, bytes.len()) {
-            lab.count(Situation::DamagedLog)?;
-            let harm = Harm::flip(lab, offset);
-            let disk = harm.inflict(lab, &disk, &path, &bytes);
-            let story = format_args!(
-                "the store is killed after step {last}, and {} {harm}",
-                path.display()
-            );
-            after(story, || match lab.recover(&disk) {
-                Ok((_store, contents)) => {
-                    disk.kill();
-                    ledger.survivors(&contents, vouched).map(drop)
+            let (harm, name) = (Harm::flip(lab, offset), path.display());
+            let story = format_args!("the store is killed after step {last}, and {name} {harm}");
+            lab.fault(Situation::DamagedLog, story, |lab| {
+                let disk = harm.inflict(lab, &disk, &path, &bytes);
+                let recovered = lab.recover(&disk);
+                disk.kill();
+                match recovered {
+                    Ok((_, contents)) => ledger.survivors(&contents, vouched).map(drop),
+                    Err(error) => blames(&error, blamed),
                 }
-                Err(error) => blames(&error, blamed),
             })?;
         }
     }

@@ -22,18 +22,18 @@ pub(super) fn fail_each_call(lab: &mut Lab<'_>) -> Outcome {
         let worse = worse.get(lab.rng.usize(..6)).copied().filter(|_| point.changes_the_disk());
         let fails = std::iter::repeat_n((Fault::Fail, "there is an error"), lab.samples());
         for (fault, story) in fails.chain(worse) {
-            lab.count(Situation::FailedCall)?;
-            let disk = lab.blank_disk();
-            let luck = lab.rng.u64(..);
-            // The luck changes only now, since earlier crashes must fall as they did in rehearsal.
-            disk.before_each_call(move |disk, call| {
-                if call.number == point.number {
-                    disk.reseed(luck);
-                }
-            });
-            let mut trial = Trial::new(lab, &disk);
-            trial.schedule(point.number, fault);
-            after(format_args!("{story} at {point}"), || see_through(trial))?;
+            lab.fault(Situation::FailedCall, format_args!("{story} at {point}"), |lab| {
+                let (disk, luck) = (lab.blank_disk(), lab.rng.u64(..));
+                // The luck changes only then, since earlier crashes must fall as in the rehearsal.
+                disk.before_each_call(move |disk, call| {
+                    if call.number == point.number {
+                        disk.reseed(luck);
+                    }
+                });
+                let mut trial = Trial::new(lab, &disk);
+                trial.schedule(point.number, fault);
+                see_through(trial)
+            })?;
         }
     }
     Ok(())
@@ -42,15 +42,16 @@ pub(super) fn fail_each_call(lab: &mut Lab<'_>) -> Outcome {
 pub(super) fn fill_the_disk(lab: &mut Lab<'_>) -> Outcome {
     for point in rehearse(lab)?.into_iter().filter(|point| point.op == Op::Write) {
         for room in [0, lab.rng.u64(1..100)] {
-            lab.count(Situation::FullDisk)?;
-            let disk = lab.blank_disk();
-            disk.before_each_call(move |disk, call| {
-                if call.number == point.number {
-                    disk.set_capacity(disk.used_bytes() + room);
-                }
-            });
-            let trial = Trial::new(lab, &disk);
-            after(format_args!("{room} bytes are free at {point}"), || see_through(trial))?;
+            let story = format_args!("{room} bytes are free at {point}");
+            lab.fault(Situation::FullDisk, story, |lab| {
+                let disk = lab.blank_disk();
+                disk.before_each_call(move |disk, call| {
+                    if call.number == point.number {
+                        disk.set_capacity(disk.used_bytes() + room);
+                    }
+                });
+                see_through(Trial::new(lab, &disk))
+            })?;
         }
     }
     Ok(())
@@ -88,6 +89,5 @@ fn see_through(mut trial: Trial<'_, '_>) -> Outcome {
 }
 
 fn unplug(trial: &mut Trial<'_, '_>, story: std::fmt::Arguments<'_>) -> Outcome {
-    let disk = trial.lab.unplugged(&trial.disk);
-    after(story, || trial.lab.examine(&disk, &trial.ledger, trial.ledger.durable))
+    after(story, || trial.lab.unplug_and_examine(&trial.disk, &trial.ledger, trial.ledger.durable))
 }

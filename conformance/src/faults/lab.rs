@@ -1,5 +1,7 @@
 //! What every campaign needs: opening the store on some disk, and examining what it recovers.
 
+use std::fmt;
+
 use cobbledb::Durability;
 use cobbledb::env::Location;
 use cobbledb_spec::propositions::recovery_is_idempotent;
@@ -29,6 +31,8 @@ pub(super) struct Lab<'a> {
     pub(super) terms: Terms,
     pub(super) settings: Settings,
     pub(super) rng: Rng,
+    /// How many faults have come up.
+    faults: u64,
     tally: &'a mut Tally,
     go_on: &'a mut dyn FnMut() -> bool,
 }
@@ -42,7 +46,7 @@ impl<'a> Lab<'a> {
         go_on: &'a mut dyn FnMut() -> bool,
     ) -> Self {
         let settings = Settings::simulated(case.seed, case.small);
-        Self { rig, case, terms, settings, rng: Rng::with_seed(case.seed), tally, go_on }
+        Self { rig, case, terms, settings, rng: Rng::with_seed(case.seed), faults: 0, tally, go_on }
     }
 
     pub(super) fn store(&self) -> BuiltIn {
@@ -63,13 +67,28 @@ impl<'a> Lab<'a> {
         (FULL_CASE_STEPS / self.case.steps.len().max(8)).max(1)
     }
 
-    /// Counts one fault, unless time has run out.
-    pub(super) fn count(&mut self, situation: Situation) -> Outcome {
-        if !(self.go_on)() {
+    /// Has `try_it` try the next fault, which `story` tells of, unless it is to be passed over.
+    ///
+    /// Each fault has luck of its own, so it falls the same whichever others are tried.
+    pub(super) fn fault(
+        &mut self,
+        situation: Situation,
+        story: impl fmt::Display,
+        try_it: impl FnOnce(&mut Self) -> Outcome,
+    ) -> Outcome {
+        let luck = self.rng.fork();
+        self.faults += 1;
+        if !(self.faults + self.case.seed % self.rig.stride).is_multiple_of(self.rig.stride) {
+            return Ok(());
+        } else if !(self.go_on)() {
             return Err(Stop::OutOfTime);
         }
         self.tally.note(situation, true);
-        Ok(())
+        self.tally.note(Situation::FaultWhenBuffered, self.is_buffered());
+        let rng = std::mem::replace(&mut self.rng, luck);
+        let outcome = after(story, || try_it(self));
+        self.rng = rng;
+        outcome
     }
 
     /// A disk on which the store has not been opened yet.
@@ -117,9 +136,15 @@ impl<'a> Lab<'a> {
         Ok((store, contents))
     }
 
-    /// Checks that `disk` recovers to a prefix of the commits, with the first `promised` in it.
-    /// Every other time, also checks that the recovered store is fit to go on.
-    pub(super) fn examine(&mut self, disk: &Disk, ledger: &Ledger, promised: usize) -> Outcome {
+    /// Cuts the power to a copy of `disk`, which must then recover to a prefix of the commits with the
+    /// first `promised` in it. Every other time, the recovered store must also prove fit to go on.
+    pub(super) fn unplug_and_examine(
+        &mut self,
+        disk: &Disk,
+        ledger: &Ledger,
+        promised: usize,
+    ) -> Outcome {
+        let disk = &self.unplugged(disk);
         let (mut store, mut contents) = self.recover(disk).map_err(Stop::failed_recovery)?;
         ledger.survivors(&contents, promised)?;
         let commits = match self.rng.u8(..4) {

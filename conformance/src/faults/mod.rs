@@ -121,6 +121,8 @@ pub(crate) type Mount = Arc<dyn Fn(&Disk) -> Arc<dyn Fs> + Send + Sync>;
 pub(crate) struct Rig {
     pub(crate) store: BuiltIn,
     pub(crate) level: Isolation,
+    /// Only one fault in this many is tried.
+    pub(crate) stride: u64,
     pub(crate) mount: Mount,
 }
 
