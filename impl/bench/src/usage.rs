@@ -29,14 +29,20 @@ fn field(file: &str, name: &str) -> Option<u64> {
 pub(crate) fn disk_bytes(path: &Path) -> u64 {
     match fs::read_dir(path) {
         Ok(entries) => entries.flatten().map(|entry| disk_bytes(&entry.path())).sum(),
-        #[cfg(unix)]
-        Err(_) => fs::metadata(path).map_or(0, |file| {
-            use std::os::unix::fs::MetadataExt;
-            file.blocks() * 512
-        }),
-        #[cfg(not(unix))]
-        Err(_) => fs::metadata(path).map_or(0, |file| file.len()),
+        Err(_) => fs::metadata(path).map_or(0, |file| filled_bytes(&file)),
     }
+}
+
+/// Neither holes nor blocks reserved past the end count: fjall's log has the one and RocksDB's the
+/// other, each a memtable's worth.
+#[cfg(unix)]
+fn filled_bytes(file: &fs::Metadata) -> u64 {
+    file.len().min(std::os::unix::fs::MetadataExt::blocks(file) * 512)
+}
+
+#[cfg(not(unix))]
+fn filled_bytes(file: &fs::Metadata) -> u64 {
+    file.len()
 }
 
 /// Waits until flushes and compactions have died down: for a whole second, nothing is written and
@@ -48,5 +54,20 @@ pub(crate) fn settle() {
         if cpu_seconds().unwrap_or(0.0) - cpu < 0.05 && bytes_written() == written {
             return;
         }
+    }
+}
+
+#[cfg(all(test, unix))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn disk_space_is_what_files_hold_without_holes_or_spare_blocks() {
+        let dir = tempfile::tempdir().unwrap();
+        fs::create_dir(dir.path().join("logs")).unwrap();
+        fs::write(dir.path().join("logs/short"), [1; 100]).unwrap();
+        assert_eq!(disk_bytes(dir.path()), 100);
+        fs::File::create(dir.path().join("hole")).unwrap().set_len(64 << 20).unwrap();
+        assert!(disk_bytes(dir.path()) < 1 << 20);
     }
 }

@@ -8,19 +8,26 @@ mod redb;
 mod rocksdb;
 mod surrealkv;
 
-use anyhow::{Result, bail};
+use std::process::ExitCode;
+
+use anyhow::bail;
 use cobbledb_bench::{EngineName, Job, name_of};
 
 const BLOCK_BYTES: usize = 4 << 10;
 const BLOOM_BITS: u8 = 10;
 
-fn main() -> Result<()> {
-    Job::serve(|job, dir| match job.engine {
+fn main() -> ExitCode {
+    let served = Job::serve(|job, dir| match job.engine {
         EngineName::Rocksdb => rocksdb::open(job, dir),
         EngineName::FjallSingleWriter => fjall::open_single_writer(job, dir),
         EngineName::FjallOptimistic => fjall::open_optimistic(job, dir),
         EngineName::Surrealkv => surrealkv::open(job, dir),
         EngineName::Redb => redb::open(job, dir),
         ours => bail!("{} is not a peer", name_of(&ours)),
-    })
+    });
+    if let Err(error) = served {
+        eprintln!("error: {error:#}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
 }
