@@ -56,10 +56,3 @@ fn half_open<K: AsRef<[u8]>>(start: Bound<&K>, end: Bound<&K>) -> KeyRange {
         },
     }
 }
-
-/// The keys that begin with `prefix`.
-pub(crate) fn prefix_range(prefix: &[u8]) -> KeyRange {
-    let last_raisable = prefix.iter().rposition(|&byte| byte < 0xff);
-    let to = last_raisable.map(|last| [&prefix[..last], &[prefix[last] + 1]].concat());
-    KeyRange { from: Some(prefix.to_vec()), to }
-}

@@ -156,6 +156,12 @@ impl Db {
         Stats { commits, conflicts, ..self.manager.store().stats() }
     }
 
+    /// Whether the database is open and no failure has stopped its writing. This tells of a failed
+    /// flush or compaction before any commit is refused for it.
+    pub fn health(&self) -> Result<()> {
+        self.store()?.health()
+    }
+
     /// Reads every file and checks it. Damage is [`Error::Corrupt`], with the file and the offset.
     pub fn verify(&self) -> Result<()> {
         self.store()?.verify()
@@ -163,6 +169,9 @@ impl Db {
 
     /// Copies the database to a new or empty directory, while commits go on. The copy is a database
     /// that holds a prefix of the commits, with all that were acknowledged before this call.
+    ///
+    /// It flushes first, so a read-only database in which a crash has left logs answers
+    /// [`Error::ReadOnly`].
     pub fn backup(&self, path: impl Into<Location>) -> Result<()> {
         self.store()?.backup(path, &self.manager.kept())
     }

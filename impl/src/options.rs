@@ -84,7 +84,8 @@ impl Options {
     }
 
     /// Whether to write nothing at all, not even to recover. Commits then fail with
-    /// [`ReadOnly`](crate::Error::ReadOnly). The directory is still locked. Default: no.
+    /// [`ReadOnly`](crate::Error::ReadOnly). Such readers can share a directory with each other,
+    /// but not with a writer. Default: no.
     pub fn read_only(self, read_only: bool) -> Self {
         Self { read_only, ..self }
     }

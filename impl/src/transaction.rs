@@ -1,10 +1,8 @@
 //! Transactions and snapshots of a database.
 
-use cobbledb_spec::{Effect, Timestamp, Value};
+use cobbledb_spec::{Effect, KeyRange, Timestamp, Value};
 
-use crate::{
-    Bounds, Error, Result, Scan, bounds::prefix_range, levelled::Levelled, txn::Coordinator,
-};
+use crate::{Bounds, Error, Result, Scan, levelled::Levelled, txn::Coordinator};
 
 /// A transaction: it reads from one snapshot, sees its own updates, and commits them all or none.
 ///
@@ -75,7 +73,7 @@ macro_rules! reads {
 
         /// The entries whose keys begin with `prefix`.
         pub fn prefix(&self, prefix: impl AsRef<[u8]>) -> Scan<'_> {
-            self.0.scan(prefix_range(prefix.as_ref()))
+            self.0.scan(KeyRange::prefix(prefix.as_ref()))
         }
     };
 }

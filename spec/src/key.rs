@@ -15,6 +15,13 @@ pub struct KeyRange {
 }
 
 impl KeyRange {
+    /// The keys that begin with `prefix`.
+    pub fn prefix(prefix: &[u8]) -> Self {
+        let last_raisable = prefix.iter().rposition(|&byte| byte < 0xff);
+        let to = last_raisable.map(|last| [&prefix[..last], &[prefix[last] + 1]].concat());
+        Self { from: Some(prefix.to_vec()), to }
+    }
+
     /// Whether `key` lies in the range.
     pub fn contains(&self, key: &[u8]) -> bool {
         self.from.as_deref().is_none_or(|from| from <= key)

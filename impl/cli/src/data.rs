@@ -1,6 +1,6 @@
 //! What the tool and the server both ask of keys and values.
 
-use cobbledb::{Db, MAX_KEY_BYTES, MAX_VALUE_BYTES, Transaction, Value};
+use cobbledb::{Db, MAX_KEY_BYTES, MAX_VALUE_BYTES, Transaction, Value, store::KeyRange};
 
 use crate::failure::{Code, Failure, Result, quoted};
 
@@ -65,23 +65,16 @@ pub(crate) struct Selection {
 impl Selection {
     pub(crate) fn entries(self, txn: &Transaction) -> impl Iterator<Item = Result<Entry>> {
         let Self { prefix, from, to, after, reverse } = self;
+        let prefix = prefix.as_deref().map(KeyRange::prefix).unwrap_or_default();
         let (lower, upper) = match after {
             Some(key) if !reverse => (Some([&key[..], &[0]].concat()), None),
             key => (None, key),
         };
-        let to = [to, upper, prefix.as_deref().and_then(end_of_prefix)].into_iter().flatten().min();
-        let from = [from, lower, prefix].into_iter().flatten().max();
-        let mut scan = txn.range(cobbledb::store::KeyRange { from, to });
+        let to = [to, upper, prefix.to].into_iter().flatten().min();
+        let from = [from, lower, prefix.from].into_iter().flatten().max();
+        let mut scan = txn.range(KeyRange { from, to });
         let entries =
             std::iter::from_fn(move || if reverse { scan.next_back() } else { scan.next() });
         entries.map(|entry| Ok(entry?))
     }
-}
-
-/// The least key above all that begin with `prefix`, if there is one.
-fn end_of_prefix(prefix: &[u8]) -> Option<Vec<u8>> {
-    let mut end = prefix.to_vec();
-    while end.pop_if(|byte| *byte == 0xff).is_some() {}
-    *end.last_mut()? += 1;
-    Some(end)
 }

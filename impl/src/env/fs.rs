@@ -28,6 +28,11 @@ pub trait Fs: Debug + Send + Sync {
     /// Locks a directory until the result is dropped or the process ends. Fails with
     /// [`io::ErrorKind::WouldBlock`] if it is already locked.
     fn lock(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>>;
+
+    /// As [`lock`](Self::lock), but several readers may hold it at once. By default they may not.
+    fn lock_shared(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
+        self.lock(dir)
+    }
 }
 
 /// An open file.
@@ -84,6 +89,12 @@ impl Fs for NativeFs {
         // Locking the directory itself leaves no lock file in a folder that turns out not to be ours.
         let dir = fs::File::open(dir)?;
         dir.try_lock()?;
+        Ok(Box::new(NativeLock(dir)))
+    }
+
+    fn lock_shared(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
+        let dir = fs::File::open(dir)?;
+        dir.try_lock_shared()?;
         Ok(Box::new(NativeLock(dir)))
     }
 }

@@ -178,8 +178,9 @@ impl Location {
         !self.disk.new_files.lock().contains_key(&self.path)
     }
 
-    pub(crate) fn lock(&self) -> Result<Box<dyn Any + Send + Sync>> {
-        self.disk.fs.lock(&self.path).map_err(|error| match error.kind() {
+    pub(crate) fn lock(&self, shared: bool) -> Result<Box<dyn Any + Send + Sync>> {
+        let lock = if shared { Fs::lock_shared } else { Fs::lock };
+        lock(&*self.disk.fs, &self.path).map_err(|error| match error.kind() {
             ErrorKind::WouldBlock => Error::Locked { path: self.path.clone() },
             ErrorKind::NotFound => Error::NotFound { path: self.path.clone() },
             _ => self.failed("lock", error),

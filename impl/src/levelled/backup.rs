@@ -2,7 +2,12 @@
 
 use cobbledb_spec::Timestamp;
 
-use super::{Levelled, files::FileId, levels::Edit, manifest::Manifest};
+use super::{
+    Levelled,
+    files::{FileId, MANIFEST, MANIFEST_TMP},
+    levels::{Edit, Levels},
+    manifest::Manifest,
+};
 use crate::{
     Error, Result,
     env::{Handle, Location, Runtime},
@@ -21,16 +26,24 @@ impl<R: Runtime> Levelled<R> {
             flushed => flushed.map(|()| self.shared.levels())?,
         };
         dir.create_dir()?;
-        let _lock = dir.lock()?;
+        let _lock = dir.lock(false)?;
         if let Some(name) = dir.list()?.first() {
             return Err(Error::Occupied { path: dir.path().join(name) });
         }
-        dir.sync_ancestors()?;
+        self.copy_to(&dir, &levels, kept).inspect_err(|_| {
+            // The MANIFEST goes first, so that what is left at any moment does not open.
+            let checkpoints = levels.checkpoints().map(|c| FileId::Checkpoint(c.id()).name());
+            let names = [MANIFEST, MANIFEST_TMP].map(String::from).into_iter().chain(checkpoints);
+            names.for_each(|name| dir.join(name).discard());
+        })
+    }
 
+    fn copy_to(&self, dir: &Location, levels: &Levels<R>, kept: &Snapshots) -> Result<()> {
+        dir.sync_ancestors()?;
         let mut edit = Edit::<R>::default();
         for (level, original) in levels.placed() {
             let (id, size, summary) = (original.id(), original.size(), original.summary().clone());
-            let location = FileId::Checkpoint(id).within(&dir);
+            let location = FileId::Checkpoint(id).within(dir);
             copy(&*original.file()?, &location.create()?, size)?;
             let copy = Checkpoint::named(location, id, size, summary, self.shared.cache.clone());
             // A backup that cannot be read is worse than none, since it is trusted.
@@ -40,7 +53,7 @@ impl<R: Runtime> Levelled<R> {
         dir.sync_dir()?;
 
         // The MANIFEST comes last, so a backup that was cut short does not open.
-        let mut manifest = Manifest::new(&dir, 0);
+        let mut manifest = Manifest::new(dir, 0);
         let highs = levels.checkpoints().map(|checkpoint| checkpoint.window().high);
         manifest.start_at(highs.fold(kept.newest(), Timestamp::max));
         manifest.commit(&edit)

@@ -28,7 +28,7 @@ pub(super) struct Work {
     is_taken: [bool; 2],
     /// How many callers wait to compact everything. Nothing else is compacted meanwhile.
     full_compactions: usize,
-    failure: Option<Error>,
+    pub(super) failure: Option<Error>,
     pub(super) counts: Counts,
 }
 

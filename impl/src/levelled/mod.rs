@@ -100,6 +100,11 @@ impl<R: Runtime> Levelled<R> {
         self.shared.sync_logs(&mut self.shared.head.lock())
     }
 
+    /// Gives [`Error::Stopped`] once a write, flush or compaction has failed.
+    pub fn health(&self) -> Result<()> {
+        self.shared.work.lock().failure.as_ref().map_or(Ok(()), |failure| Err(failure.stopped()))
+    }
+
     /// Reads every file and checks it, and gives the first damage found.
     pub fn verify(&self) -> Result<()> {
         self.shared.manifest.lock().verify(&self.shared.dir)?;

@@ -42,7 +42,7 @@ pub(super) fn recover<R: Runtime>(
     if may_create {
         dir.create_dir()?;
     }
-    let lock = dir.lock()?;
+    let lock = dir.lock(options.read_only)?;
     let names = dir.list()?;
     let files = BTreeSet::from_iter(names.iter().filter_map(|name| FileId::parse(name)));
     let shape = options.shape();

@@ -96,6 +96,9 @@ fn a_read_only_open_sees_the_logs_and_writes_nothing() {
     let reader = Db::open_with(crashed.path(), Options::new().read_only(true)).unwrap();
     assert_eq!(contents(&reader), contents(&db));
     reader.verify().unwrap();
+    assert_says(Db::open(crashed.path()), "already open");
+    assert_says(reader.backup(scratch().path()), "read-only");
+    Db::open_with(crashed.path(), Options::new().read_only(true)).unwrap().health().unwrap();
     for result in [reader.put("a", 1), reader.put("a", 1), reader.flush(), reader.compact()] {
         assert!(matches!(result, Err(Error::ReadOnly)), "{result:?}");
     }
@@ -187,4 +190,24 @@ fn a_backup_is_a_database_and_goes_only_to_an_empty_place() {
     let copy = Db::open(target.path()).unwrap();
     copy.verify().unwrap();
     assert_eq!(contents(&copy), saved);
+}
+
+#[test]
+fn a_damaged_checkpoint_fails_a_backup_and_stops_a_compaction() {
+    let (db, dir) = open();
+    for key in ["a", "b"] {
+        db.put(key, 1).unwrap();
+        db.flush().unwrap();
+    }
+    let damaged = named(dir.path(), ".ckpt").pop().unwrap();
+    edit(&dir.path().join(&damaged), |bytes| bytes[40] ^= 1);
+
+    let target = scratch();
+    assert_says(db.backup(target.path()), &dir.path().join(&damaged).display().to_string());
+    assert!(files(target.path()).is_empty());
+    db.health().unwrap();
+
+    assert_says(db.compact(), &damaged);
+    assert_says(db.health(), "takes no more writes");
+    assert_eq!(db.get_counter("a").unwrap(), Some(1));
 }

@@ -131,7 +131,8 @@ fn stats(server: &Server, request: Request) -> Result<Response> {
 }
 
 fn health(server: &Server, _: Request) -> Result<Response> {
-    if server.is_stopped.load(Relaxed) {
+    if let Err(error) = server.db.health() {
+        note(server, &error.into());
         let message = "the database takes no more writes; the server's log says why";
         return Err(Failure::new(Code::Unavailable, message));
     }

@@ -19,6 +19,14 @@ fn a_key_range_holds_its_start_and_not_its_end() {
 }
 
 #[test]
+fn a_prefix_ends_at_the_next_key_that_does_not_begin_with_it() {
+    let end = |prefix: &[u8]| KeyRange::prefix(prefix).to;
+    assert_eq!(KeyRange::prefix(b"ab"), range("ab", "ac"));
+    assert_eq!(end(b"a\xff\xff"), Some(b"b".to_vec()));
+    assert_eq!([end(b"\xff"), end(b"")], [None, None]);
+}
+
+#[test]
 fn a_window_holds_its_start_and_not_its_end() {
     let held = [1, 2, 3, 4].map(|ct| Window::new(2, 4).contains(Timestamp(ct)));
     assert_eq!(held, [false, true, true, false]);
