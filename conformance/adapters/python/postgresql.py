@@ -155,8 +155,8 @@ class Postgres:
             case {"op": "flush"}:
                 self.admin.execute("CHECKPOINT")
             case {"op": "compact"}:
-                # Truncating the file would wait for every running transaction.
-                self.admin.execute("VACUUM (FREEZE, TRUNCATE false) kv")
+                # Truncating the file, like freezing its rows, would wait for running transactions.
+                self.admin.execute("VACUUM (TRUNCATE false) kv")
             case _:
                 raise NotImplementedError(request["op"])
         return None

@@ -1,29 +1,42 @@
 //! RocksDB's optimistic transactions as a subject, with a merge operator for increments.
+//!
+//! RocksDB 7.8 mishandles a scan's bounds once the transaction has updates of its own. With
+//! `--unbounded-iterators` the adapter applies the bounds, so that this bug need not hide others.
 
 mod values;
 
-use std::{io, path::Path, rc::Rc};
+use std::{env, io, rc::Rc};
 
 use cobbledb_conformance::{
     Begin, Feature, Hello, Isolation, Key, KeyRange, MergeRule, Subject, SubjectError,
     SubjectResult, Value, serve,
 };
 use rocksdb::{
-    BlockBasedOptions, DBCompactionStyle, ErrorKind, IteratorMode, OptimisticTransactionDB,
-    OptimisticTransactionOptions, Options, ReadOptions, Transaction, WriteOptions,
+    BlockBasedOptions, DBCompactionStyle, Direction, ErrorKind, IteratorMode,
+    OptimisticTransactionDB, OptimisticTransactionOptions, Options, ReadOptions, Transaction,
+    WriteOptions,
 };
 
 fn main() -> io::Result<()> {
     use Feature::*;
+    let unbounded_iterators = match &env::args().skip(1).collect::<Vec<_>>()[..] {
+        [] => false,
+        [flag] if flag == "--unbounded-iterators" => true,
+        _ => return Err(io::Error::other("the only option is --unbounded-iterators")),
+    };
     let hello = Hello::new("RocksDB", Isolation::Snapshot)
         .with([Binary, Delete, Scan, ReverseScan, Flush, Compact, Persistent, SurvivesKill])
         .with([Incr, Wrapping])
         .merge(MergeRule::CommitOrder);
-    serve(hello, RocksDb::open)
+    serve(hello, |dir, seed| {
+        let db = Rc::new(OptimisticTransactionDB::open(&options(seed), dir)?);
+        Ok(RocksDb { db, unbounded_iterators })
+    })
 }
 
 struct RocksDb {
     db: Rc<OptimisticTransactionDB>,
+    unbounded_iterators: bool,
 }
 
 /// `None` once the commit has taken it.
@@ -49,12 +62,6 @@ impl Txn {
         let mut options = ReadOptions::default();
         options.set_snapshot(&snapshot);
         read(options)
-    }
-}
-
-impl RocksDb {
-    fn open(dir: &Path, seed: u64) -> SubjectResult<Self> {
-        Ok(Self { db: Rc::new(OptimisticTransactionDB::open(&options(seed), dir)?) })
     }
 }
 
@@ -122,13 +129,22 @@ impl Subject for RocksDb {
         reverse: bool,
     ) -> SubjectResult<Vec<(Key, Value)>> {
         txn.read(|mut options| {
-            range.from.iter().for_each(|from| options.set_iterate_lower_bound(from.clone()));
-            range.to.iter().for_each(|to| options.set_iterate_upper_bound(to.clone()));
-            let mode = if reverse { IteratorMode::End } else { IteratorMode::Start };
+            let mode = match (self.unbounded_iterators, reverse, &range.from, &range.to) {
+                (true, false, Some(from), _) => IteratorMode::From(from, Direction::Forward),
+                (true, true, _, Some(to)) => IteratorMode::From(to, Direction::Reverse),
+                (_, false, ..) => IteratorMode::Start,
+                (_, true, ..) => IteratorMode::End,
+            };
+            if !self.unbounded_iterators {
+                range.from.iter().for_each(|from| options.set_iterate_lower_bound(from.clone()));
+                range.to.iter().for_each(|to| options.set_iterate_upper_bound(to.clone()));
+            }
             let mut entries = Vec::new();
             for row in txn.inner().iterator_opt(mode, options) {
                 let (key, stored) = row?;
-                entries.push((key.into_vec(), values::decode(&stored)?));
+                if !self.unbounded_iterators || range.contains(&key) {
+                    entries.push((key.into_vec(), values::decode(&stored)?));
+                }
             }
             Ok(entries)
         })
