@@ -1,0 +1,80 @@
+//! The transaction manager, over the map, the journal and the WAL-memtable pair.
+
+use cobbledb::{
+    Isolation::{Causal, Serializable, Snapshot},
+    store::Effect,
+};
+
+use crate::{
+    explore::{Bound, Loom, check},
+    racing::script::{Action, Start, apply, assign, get, incr, scan, transact},
+    scenario::Scenario,
+};
+
+#[track_caller]
+fn check_on_each_store(bound: Bound, scenario: Scenario, situations: &[&str]) {
+    let [on_map, on_journal, on_pair] = [scenario.clone(), scenario.clone(), scenario];
+    check(bound, move || on_map.on_map::<Loom>()).expect(situations);
+    check(bound, move || on_journal.on_journal::<Loom>()).expect(situations);
+    check(bound, move || on_pair.on_pair::<Loom>(None)).expect(situations);
+}
+
+#[test]
+fn a_reset_keeps_the_increment_that_it_did_not_see() {
+    let mut scenario = Scenario::new([
+        vec![transact(Causal, [incr("x", 10), get("x")])],
+        vec![transact(Causal, [get("x"), assign("x", 0)])],
+    ]);
+    scenario.before = vec![apply("x", Effect::assign(50))];
+    check_on_each_store(Bound::preemptions(5), scenario, &["spin, then sleep"]);
+}
+
+#[test]
+fn no_update_is_lost_at_snapshot() {
+    let scenario = Scenario::new([
+        vec![transact(Snapshot, [get("x"), assign("x", 1)])],
+        vec![transact(Snapshot, [get("x"), incr("x", 2)])],
+    ]);
+    check_on_each_store(Bound::preemptions(5), scenario, &["refusal"]);
+}
+
+#[test]
+fn write_skew_is_refused_at_serializable() {
+    let scenario = Scenario::new([
+        vec![transact(Serializable, [get("y"), assign("x", 1)])],
+        vec![transact(Serializable, [scan(), incr("y", 2)])],
+    ]);
+    check_on_each_store(Bound::preemptions(5), scenario, &["refusal"]);
+}
+
+#[test]
+fn a_reader_sees_a_commit_whole_or_not_at_all() {
+    let scenario = Scenario::new([
+        vec![transact(Snapshot, [assign("x", 1), incr("y", 2)])],
+        vec![transact(Causal, [get("y"), scan(), get("x")])],
+    ]);
+    check_on_each_store(Bound::preemptions(5), scenario, &[]);
+}
+
+#[test]
+fn three_clients_at_three_levels_read_assign_and_increment() {
+    let scenario = Scenario::new([
+        vec![transact(Causal, [incr("x", 1)])],
+        vec![transact(Snapshot, [assign("x", 10)])],
+        vec![transact(Serializable, [get("x"), incr("y", 2)])],
+    ]);
+    check_on_each_store(Bound::preemptions(2), scenario, &["refusal", "spin, then sleep"]);
+}
+
+/// The queue holds only the latest commits, so for the others it lets go of its lock and asks the
+/// store. A conflicting commit can land just then.
+#[test]
+fn an_old_snapshot_meets_the_commit_that_lands_while_it_is_validated() {
+    let mut scenario = Scenario::new([
+        vec![Action::Transact(Snapshot, Start::Back(12), vec![get("x"), assign("x", 1)])],
+        vec![apply("x", Effect::Incr(2))],
+    ]);
+    (scenario.before, scenario.retention) = (vec![apply("z", Effect::DELETE); 12], 16);
+    check(Bound::preemptions(5), move || scenario.on_map::<Loom>())
+        .expect(&["old snapshot", "refusal"]);
+}
