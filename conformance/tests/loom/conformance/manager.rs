@@ -63,7 +63,7 @@ fn three_clients_at_three_levels_read_assign_and_increment() {
         vec![transact(Snapshot, [assign("x", 10)])],
         vec![transact(Serializable, [get("x"), incr("y", 2)])],
     ]);
-    check_on_each_store(Bound::preemptions(2), scenario, &["refusal", "spin, then sleep"]);
+    check_on_each_store(Bound::preemptions(3), scenario, &["refusal", "spin, then sleep"]);
 }
 
 /// The queue holds only the latest commits, so for the others it lets go of its lock and asks the

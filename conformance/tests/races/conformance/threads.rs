@@ -21,7 +21,7 @@ use crate::{
 };
 
 const MAX_WORKERS: u64 = 20;
-const ACTIONS: usize = 2_000;
+const ACTIONS: usize = 4_000;
 
 fn run(seed: u64) -> Verdict<Reached> {
     let rng = &mut Rng::with_seed(seed);
@@ -39,7 +39,7 @@ fn run(seed: u64) -> Verdict<Reached> {
     let keys = [6, 60][rng.usize(..2)];
     let mut workload = Workload::new(rng, levels, keys, 4);
     // A commit that syncs waits for the disk, however long that takes.
-    let actions = if settings.durability == Durability::Sync { ACTIONS / 4 } else { ACTIONS };
+    let actions = if settings.durability == Durability::Sync { ACTIONS / 8 } else { ACTIONS };
     run.race(&(0..workers).map(|_| workload.script(actions / workers)).collect());
     run.alone(&[transact(levels[0], [scan()]), Action::Close]);
 
