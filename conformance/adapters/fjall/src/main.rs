@@ -38,11 +38,11 @@ fn options(seed: u64) -> KeyspaceCreateOptions {
     let mut rng = fastrand::Rng::with_seed(seed);
     let levels = Leveled::default()
         .with_l0_threshold([2, 4, 8][rng.usize(..3)])
-        .with_table_target_size(1 << rng.u32(8..20))
+        .with_table_target_size(1 << rng.u32(12..20))
         .with_level_ratio_policy(vec![2.0]);
     let blobs = KvSeparationOptions::default()
         .separation_threshold(1 << rng.u32(0..10))
-        .file_target_size(1 << rng.u32(8..20));
+        .file_target_size(1 << rng.u32(14..20));
     KeyspaceCreateOptions::default()
         .compaction_strategy(std::sync::Arc::new(levels))
         .max_memtable_size(1 << rng.u32(10..24))

@@ -82,7 +82,7 @@ fn options(seed: u64) -> Options {
     options.set_write_buffer_size(1 << rng.u32(16..22));
     options.set_num_levels(rng.i32(3..=7));
     options.set_level_zero_file_num_compaction_trigger(rng.i32(2..=4));
-    options.set_target_file_size_base(1 << rng.u32(8..20));
+    options.set_target_file_size_base(1 << rng.u32(12..20));
     options.set_max_bytes_for_level_base(1 << rng.u32(10..20));
     options.set_max_bytes_for_level_multiplier(2.0);
     options.set_level_compaction_dynamic_level_bytes(rng.bool());

@@ -42,6 +42,8 @@ impl SurrealKv {
 }
 
 /// Settings so small that a few commits reach the deep levels.
+///
+/// Files stay above a few KiB, or syncing those of one large commit would look like a hang.
 fn options(rng: &mut fastrand::Rng) -> Options {
     let mut options = Options::default();
     options.level_count = rng.u8(2..=4);
@@ -53,10 +55,10 @@ fn options(rng: &mut fastrand::Rng) -> Options {
     options.index_partition_size = 1 << rng.u32(6..14);
     options.enable_vlog = rng.u8(..4) == 0;
     options.vlog_value_threshold = 1 << rng.u32(0..10);
-    options.vlog_max_file_size = 1 << rng.u32(10..20);
+    options.vlog_max_file_size = 1 << rng.u32(15..20);
     options.flush_on_close = rng.bool();
     options.max_memtable_size = 1 << rng.u32(12..22);
-    options.target_file_size = 1 << rng.u32(8..20);
+    options.target_file_size = 1 << rng.u32(12..20);
     options
 }
 
