@@ -155,7 +155,7 @@ impl Chart {
             let (Some(ct), Some(st)) = (ends[a].1, ends[b].0) else { continue };
             let (x, tip, y) = (self.centre(ct), self.edge(st) - 2, middle(b));
             let from = if a < b { middle(a) + 9 } else { middle(a) - 9 };
-            write!(f, "<path class='edge' d='M{x} {from}Q{x} {y} {} {y}'", tip - 7)?;
+            write!(f, "<path d='M{x} {from}Q{x} {y} {} {y}'", tip - 7)?;
             write!(f, " fill='none' stroke='{GREY}'/>")?;
             write!(f, "<path d='M{tip} {y}l-8 -4v8z' fill='{GREY}'/>")?;
         }

@@ -92,9 +92,14 @@ impl Page {
             Some(action) => format!("<b>Step {}.</b> {}", actions.len(), escape(action)),
             None => "<b>The start.</b> Pick what happens under “Next Action Choices”.".to_owned(),
         };
+        let end = if checked.protocol.actions(state).is_empty() {
+            " Nothing more can happen."
+        } else {
+            ""
+        };
         format!(
             "<style>{style}</style><article class='model'><h3>{name}</h3>\
-             <p>{story}</p><p><i>{summary}</i></p><p class='step'>{step}</p>\
+             <p>{story}</p><p><i>{summary}</i></p><p class='step'>{step}{end}</p>\
              {picture}{verdict}{guide}</article>",
             style = include_str!("explorer.css"),
             name = self.model.name(),

@@ -169,7 +169,8 @@ impl Protocol for Composition {
         if !state.is_composed {
             actions.extend(state.stretches().map(|_| Action::Compose));
             let index = state.ministores.len();
-            let windows = EDGES.iter().flat_map(|&low| EDGES.map(|high| Window::new(low, high)));
+            let from = |&low| EDGES.into_iter().rev().map(move |high| Window::new(low, high));
+            let windows = EDGES.iter().flat_map(from);
             let windows = windows.filter(|window| !window.is_empty() && index < MINISTORES.len());
             actions.extend(windows.map(|window| Action::Add(index, window)));
             return actions;

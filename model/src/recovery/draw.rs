@@ -1,6 +1,6 @@
 //! The files with their windows, and what the MANIFEST says of them.
 
-use cobbledb_spec::{Timestamp, Window};
+use cobbledb_spec::Window;
 
 use super::{COMMITS, CRASHES, Crash, State};
 use crate::chart::{Chart, Shape, Tone, list};
@@ -27,14 +27,14 @@ pub(super) fn chart(state: &State) -> Chart {
             false => (Tone::Gone, "not named by the MANIFEST"),
         };
         let sealed = if file.is_sealed() { ", sealed" } else { "" };
-        let versions = file.commits().map(|ct: Timestamp| (ct, "●".to_owned())).collect();
+        let versions = file.commits().map(|ct| (ct, "●".to_owned())).collect();
         let note = format!("{standing}{sealed}\n{durability}");
         chart.row(id, Shape::Ministore { window, versions }, tone, note);
     }
     let unsynced = if disk.manifests.len() > 1 { " The last is not synced." } else { "" };
     chart.footnote(format!("The MANIFEST's own timestamps: {}.{unsynced}", list(&manifest.cts)));
     chart.footnote(format!(
-        "A dot is a commit. Must survive: {}. A recovery would now find: {}.",
+        "A dot is a commit. Promised to survive: {}. A recovery would now find: {}.",
         list(&state.acknowledged),
         list(disk.survivors())
     ));
