@@ -7,7 +7,7 @@ use cobbledb_spec::{Isolation, Key, KeyRange, Value};
 use crate::{Feature, SubjectError, show};
 
 /// One thing that the harness asks of a subject. `txn` is always a transaction's number.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each variant's sentence names its fields")]
 pub enum Step {
@@ -38,7 +38,7 @@ pub enum Step {
 }
 
 /// How a transaction starts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Begin {
     /// Its number, which is unique within a case.

@@ -17,12 +17,18 @@ impl Settings {
     /// For a run that does the same every time.
     pub(crate) fn simulated(seed: u64, small: bool) -> Self {
         let settings = Self::pick(seed, small, 64);
-        Self { options: settings.options.background_threads(false), ..settings }
+        let mut options = settings.options.background_threads(false);
+        if !small {
+            // No case would fill a memtable of the default size.
+            let memtable_bytes = one_of(&mut Rng::with_seed(seed), &[64 << 10, 512 << 10, 4 << 20]);
+            options = options.memtable_bytes(memtable_bytes);
+        }
+        Self { options, ..settings }
     }
 
-    /// For the real disk, where each file costs a sync and so cannot be quite as small.
+    /// For the real disk, where each file costs a sync and a bulk load must not make thousands.
     pub(crate) fn native(seed: u64, small: bool) -> Self {
-        Self::pick(seed, small, 1024)
+        Self::pick(seed, small, 4096)
     }
 
     fn pick(seed: u64, small: bool, least_file_bytes: u64) -> Self {

@@ -102,7 +102,7 @@ impl Check {
             campaign_one_in: 1,
             jobs: std::thread::available_parallelism().map_or(1, NonZero::get),
             patience: Patience { step: timeout, open: timeout, interrupted: Arc::default() },
-            shrink_time: Duration::from_secs(25),
+            shrink_time: Duration::from_secs(40),
             progress: None,
         }
     }
@@ -162,7 +162,7 @@ impl Check {
         self
     }
 
-    /// Shrinks a failure for at most this long, and not 25 s.
+    /// Shrinks a failure for at most this long, and not 40 s.
     pub fn shrink_time(self, shrink_time: Duration) -> Self {
         Self { shrink_time, ..self }
     }
@@ -186,9 +186,9 @@ impl Check {
         }
         let found = search::search(self, Omissions::parse(&self.without)?)?;
         let failures = reduce::reduce(self, &found.menu, found.failures)?;
-        let Hello { name, isolation, .. } = found.menu.hello;
+        let (Hello { name, isolation, .. }, tally) = (found.menu.hello, found.tally);
         let isolation = self.isolation.unwrap_or(isolation);
-        Ok(Summary { name, isolation, seed: self.seed, tally: found.tally, failures })
+        Ok(Summary { name, isolation, seed: self.seed, tally, time: found.time, failures })
     }
 
     /// Runs one scenario, and holds every reply to the oracle and to the scenario's expectations.
@@ -199,7 +199,10 @@ impl Check {
         scenario.fit(driver.hello())?;
         let races = scenario.steps.iter().any(|s| matches!(s, Step::Commit { crash: true, .. }));
         for _ in 0..scenario.attempts.unwrap_or(if races { CRASH_ATTEMPTS } else { 1 }).max(1) {
-            let run = Run::new(&mut *driver, terms, &scenario, &mut |_| true)?;
+            let run = Run::new(&mut *driver, terms, &scenario, &mut |_| !self.is_interrupted())?;
+            if self.is_interrupted() {
+                return Err(Error::Interrupted);
+            }
             let run = run.and_close(&mut *driver)?;
             if let Some(failure) = self.failure(&mut *driver, terms, &scenario, run) {
                 return Ok(Some(failure));

@@ -15,6 +15,8 @@ const CLASS_RATIO: f64 = 4.0;
 const CLASSES: usize = 5;
 /// The share of the time so far that one class of dear cases may have had.
 const CLASS_SHARE: f64 = 0.25;
+/// How many cases tell what a typical one takes.
+const SAMPLE: usize = 200;
 /// What a typical case has of plain steps.
 const TYPICAL_STEPS: f64 = 400.0;
 
@@ -22,7 +24,9 @@ pub(super) struct Pacer {
     limit: Duration,
     /// For each kind of step, how many were timed and the seconds they took.
     timings: HashMap<Discriminant<Step>, (f64, f64)>,
-    /// The seconds that a typical case takes: a running estimate of the median.
+    /// The seconds that the first cases took, ascending.
+    first_cases: Vec<f64>,
+    /// Their median.
     typical: f64,
     spent: [f64; CLASSES],
     /// At most one waiting case a class, with its number. Others of that class are passed over.
@@ -32,8 +36,8 @@ pub(super) struct Pacer {
 
 impl Pacer {
     pub(super) fn new(limit: Duration) -> Self {
-        let (timings, spent, waiting) = Default::default();
-        Self { limit, timings, typical: 0.0, spent, waiting, class_running: 0 }
+        let (timings, first_cases, spent, waiting) = Default::default();
+        Self { limit, timings, first_cases, typical: 0.0, spent, waiting, class_running: 0 }
     }
 
     /// The longest that any one case may run.
@@ -49,11 +53,11 @@ impl Pacer {
     pub(super) fn time_case(&mut self, took: Duration) {
         let seconds = took.as_secs_f64();
         self.spent[self.class_running] += seconds;
-        self.typical = match self.typical {
-            0.0 => seconds,
-            typical if seconds > typical => typical * 1.1,
-            typical => typical / 1.1,
-        };
+        if self.first_cases.len() < SAMPLE {
+            self.first_cases.push(seconds);
+            self.first_cases.sort_by(f64::total_cmp);
+            self.typical = self.first_cases[self.first_cases.len() / 2];
+        }
     }
 
     /// A case that was put off, if its turn has come.
@@ -73,8 +77,12 @@ impl Pacer {
             (case.steps.len() as f64 / TYPICAL_STEPS).log(CLASS_RATIO) as usize
         };
         let class = class.min(CLASSES - 1);
-        if class == 0 {
-            self.class_running = 0;
+        // Early on, all but the dearest run in order, so that a seed finds an easy bug in the same
+        // case every time.
+        let limit = self.limit.as_secs_f64();
+        let is_early = self.typical > 0.0 && self.spent.iter().sum::<f64>() < limit / 10.0;
+        if class == 0 || (is_early && seconds < limit / 50.0) {
+            self.class_running = class;
             return Some((number, case));
         }
         if seconds <= self.case_limit().as_secs_f64() {

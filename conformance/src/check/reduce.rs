@@ -1,6 +1,6 @@
 //! From the failures that a search found to the counterexamples that it reports.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::time::{Duration, Instant};
 
 use super::{Check, Progress};
@@ -11,12 +11,12 @@ use crate::shrink::{Shrinker, attempt, sent_steps};
 use crate::{Error, Failure, Scenario, Step};
 
 /// How often a failure is repeated to learn whether it is flaky, and how often at most.
-const TRIALS: u32 = 3;
+const TRIALS: u32 = 10;
 const MAX_TRIALS: u32 = 40;
 /// While shrinking a hang, a step that takes this long counts as one.
 const SHORT_TIMEOUT: Duration = Duration::from_millis(500);
 /// With several failures, all shrinking together takes at most this many times the limit for one.
-const SHRINK_TIMES: u32 = 3;
+const SHRINK_TIMES: u32 = 2;
 
 /// What tells one kind of failure from another, when a check keeps going.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -82,12 +82,14 @@ impl Reduction<'_> {
             return found;
         }
         let Ok(mut driver) = self.check.launch(&patience) else { return found };
-        let Some(mut attempts) = self.attempts_needed(&mut *driver, &found.scenario, kind) else {
+        let Some(mut attempts) = self.attempts_needed(&mut *driver, &found.scenario, kind, 1)
+        else {
             found.scenario.attempts = Some(MAX_TRIALS);
             found.notes.push("It failed once and not again, so it is not shrunk.".to_owned());
             return found;
         };
 
+        let (in_time, is_wanted) = (|| self.go_on(), || !self.check.is_interrupted());
         let mut shrinker = Shrinker {
             driver: &mut *driver,
             menu: self.menu,
@@ -96,22 +98,28 @@ impl Reduction<'_> {
             kind,
             key: found.cause.key().cloned(),
             attempts: 1,
-            go_on: &|| self.go_on(),
+            passed: HashSet::new(),
+            go_on: &in_time,
         };
         // Single attempts clear most of a flaky case away, at a fraction of the cost.
         shrinker.shrink();
-        attempts = attempts.max(
-            self.attempts_needed(shrinker.driver, &shrinker.best, shrinker.kind)
-                .unwrap_or(attempts),
-        );
+        if in_time() {
+            let needed =
+                self.attempts_needed(shrinker.driver, &shrinker.best, shrinker.kind, TRIALS);
+            attempts = attempts.max(needed.unwrap_or(MAX_TRIALS));
+        }
         if attempts > 1 {
             shrinker.attempts = attempts;
             shrinker.shrink();
         }
+        let is_cut_short = !in_time();
+        if is_cut_short {
+            (shrinker.go_on, shrinker.attempts) = (&is_wanted, 1);
+        }
+        shrinker.rename();
         let Shrinker { mut best, kind, .. } = shrinker;
         drop(driver);
 
-        let is_cut_short = !self.go_on();
         best.attempts = (attempts > 1).then_some(attempts * 10);
         let Some(mut failure) = self.confirm(&best, kind) else {
             found.notes.push("No smaller scenario failed in a newly started subject.".to_owned());
@@ -125,15 +133,19 @@ impl Reduction<'_> {
         failure
     }
 
-    /// How often a scenario must be run to be fairly sure that it fails, if it fails at all.
-    fn attempts_needed(&self, driver: &mut dyn Driver, case: &Scenario, kind: Kind) -> Option<u32> {
+    /// How often a scenario must be run to be fairly sure that it fails, judging by the trials that it
+    /// takes to see `enough` failures. `None` if it never fails.
+    fn attempts_needed(
+        &self,
+        driver: &mut dyn Driver,
+        case: &Scenario,
+        kind: Kind,
+        enough: u32,
+    ) -> Option<u32> {
         let (start, terms) = (Instant::now(), self.check.terms(self.menu));
-        let races = case.steps.iter().any(|step| matches!(step, Step::Commit { crash: true, .. }));
         let (mut trials, mut failures) = (0, 0);
-        while trials < MAX_TRIALS && failures < if races { 2 * TRIALS } else { TRIALS } {
-            if trials > 0 && (start.elapsed() > self.time / if failures > 0 { 12 } else { 2 }) {
-                break;
-            }
+        let time = |failures| self.time / if failures > 0 { 16 } else { 2 };
+        while trials < MAX_TRIALS && failures < enough && start.elapsed() < time(failures) {
             trials += 1;
             failures += u32::from(matches!(attempt(driver, terms, case, kind), Ok(Some(_))));
         }

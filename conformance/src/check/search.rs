@@ -1,7 +1,7 @@
 //! The search: workers take numbered cases in turn, while the caller's thread watches them.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread;
@@ -14,10 +14,12 @@ use crate::driver::Driver;
 use crate::failure::Cause;
 use crate::generate::{Ingredient, Menu, Omissions};
 use crate::run::{Event, Run};
-use crate::{Campaign, Error, Failure, Feature, Scenario, Tally};
+use crate::{Campaign, Error, Failure, Feature, Scenario, Step, Tally};
 
-/// A built-in store runs one case in this many at its real capacities.
+/// A built-in store runs one case in this many at realistic capacities.
 const FULL_SIZE_ONE_IN: u64 = 11;
+/// So it does a case with more keys than this, which would otherwise make thousands of tiny files.
+const MAX_SMALL_KEYS: usize = 256;
 const TICK: Duration = Duration::from_millis(100);
 /// As much as a program's main thread usually has.
 const STACK_BYTES: usize = 8 << 20;
@@ -25,6 +27,7 @@ const STACK_BYTES: usize = 8 << 20;
 pub(super) struct Found {
     pub(super) menu: Menu,
     pub(super) tally: Tally,
+    pub(super) time: Duration,
     /// Unshrunk, in the order of their cases.
     pub(super) failures: Vec<Failure>,
 }
@@ -102,8 +105,9 @@ pub(super) fn search(check: &Check, omitted: Omissions) -> Result<Found, Error> 
         _ if check.is_interrupted() => Err(Error::Interrupted),
         (Some(error), _) if failures.is_empty() => Err(error),
         (_, started) => {
-            let (menu, _) = started.expect("a worker that ends well has started");
-            Ok(Found { menu, tally, failures: failures.into_iter().map(|found| found.1).collect() })
+            let (menu, start) = started.expect("a worker that ends well has started");
+            let failures = failures.into_iter().map(|(_, failure)| failure).collect();
+            Ok(Found { menu, tally, time: start.elapsed(), failures })
         }
     }
 }
@@ -122,28 +126,8 @@ impl Search {
                 && !check.is_interrupted()
         };
         let mut last_case: Option<Arc<Scenario>> = None;
-        loop {
-            let (number, case) = match pacer.as_mut().and_then(Pacer::resume) {
-                Some(resumed) => resumed,
-                None => {
-                    let (number, seed) = self.take_seed();
-                    if !is_wanted(number, Instant::now()) {
-                        return Ok(());
-                    }
-                    let mut case = match self.campaign(&*driver, &menu, seed) {
-                        Some(campaign) => campaign.case(&menu, seed),
-                        None => menu.case(seed),
-                    };
-                    case.small = check.small && seed % FULL_SIZE_ONE_IN != 0;
-                    match &mut pacer {
-                        Some(pacer) => match pacer.offer(number, case) {
-                            Some(offered) => offered,
-                            None => continue,
-                        },
-                        None => (number, case),
-                    }
-                }
-            };
+        while let Some((number, case)) = self.next_case(&*driver, &menu, pacer.as_mut(), is_wanted)
+        {
             let case = Arc::new(case);
             *lock(&pulse.case) = driver.can_hang().then(|| (number, case.clone()));
             pulse.steps_sent.store(0, Relaxed);
@@ -167,6 +151,37 @@ impl Search {
                 last_case = Some(case);
             }
             *lock(&pulse.case) = None;
+        }
+        Ok(())
+    }
+
+    /// The next case to run, with its number.
+    fn next_case(
+        &self,
+        driver: &dyn Driver,
+        menu: &Menu,
+        mut pacer: Option<&mut Pacer>,
+        is_wanted: impl Fn(u64, Instant) -> bool,
+    ) -> Option<(u64, Scenario)> {
+        loop {
+            let resumed = pacer.as_mut().and_then(|pacer| pacer.resume());
+            if let Some(resumed) = resumed.filter(|(number, _)| is_wanted(*number, Instant::now()))
+            {
+                return Some(resumed);
+            }
+            let (number, seed) = self.take_seed();
+            if !is_wanted(number, Instant::now()) {
+                return None;
+            }
+            let mut case = match self.campaign(driver, menu, seed) {
+                Some(campaign) => campaign.case(menu, seed),
+                None => menu.case(seed),
+            };
+            case.small = self.check.small && seed % FULL_SIZE_ONE_IN != 0 && has_few_keys(&case);
+            let Some(pacer) = &mut pacer else { return Some((number, case)) };
+            if let Some(admitted) = pacer.offer(number, case) {
+                return Some(admitted);
+            }
         }
     }
 
@@ -259,6 +274,14 @@ impl Search {
         };
         self.check.report(Progress::Searching(done.min(1.0), &tally));
     }
+}
+
+fn has_few_keys(case: &Scenario) -> bool {
+    let mut keys = HashSet::new();
+    case.steps.iter().filter_map(Step::updated_key).all(|key| {
+        keys.insert(key);
+        keys.len() <= MAX_SMALL_KEYS
+    })
 }
 
 /// A worker's panic is passed on by the watcher, so a poisoned lock has nothing more to say.

@@ -1,6 +1,7 @@
 //! What a check says, while it runs and at its end.
 
 use std::fmt;
+use std::time::Duration;
 
 use cobbledb_spec::Isolation;
 use serde::Serialize;
@@ -59,6 +60,8 @@ pub struct Summary {
     pub seed: u64,
     /// What the search exercised.
     pub tally: Tally,
+    /// How long the search took.
+    pub time: Duration,
     /// The violations, shrunk: at most one, unless the check was to keep going.
     pub failures: Vec<Failure>,
 }

@@ -88,7 +88,9 @@ impl Child {
         let may_exit = matches!(silence, Silence::Gone | Silence::Interrupted);
         let status = self.stop(if may_exit { GRACE } else { Duration::ZERO });
         match (silence, status) {
-            (Silence::Gone, Some(status)) => Cause::Exit(format!("exited ({status})")).into(),
+            (Silence::Gone, Some(status)) => {
+                Cause::Exit(format!("exited ({status}){}", last_panic(&self.log()))).into()
+            }
             (Silence::Gone, None) => Cause::Exit("closed its output".to_owned()).into(),
             (Silence::Late, _) => Cause::Hang(waited).into(),
             (Silence::Flood, _) => self
@@ -139,6 +141,12 @@ impl Child {
         self.log.extend(&process.log);
         status
     }
+}
+
+/// If the log ends in a Rust panic, a clause that gives its place and message.
+fn last_panic(log: &str) -> String {
+    let Some((_, panic)) = log.rsplit_once("panicked at ") else { return String::new() };
+    format!(", having panicked at {}", panic.lines().take(2).collect::<Vec<_>>().join(" "))
 }
 
 fn excerpt(line: &[u8]) -> String {

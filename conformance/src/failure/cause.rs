@@ -1,6 +1,7 @@
 //! The ways in which a subject can break its terms.
 
 use std::fmt;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
 
 use cobbledb_spec::{Key, Value};
@@ -55,6 +56,8 @@ pub(crate) struct Kind {
     pub(crate) cause: &'static str,
     /// The failing step's op, where a different one would point to a different bug.
     pub(crate) op: &'static str,
+    /// For an exit, a hash of its status and of the place of its panic.
+    pub(crate) origin: u64,
 }
 
 impl Cause {
@@ -87,7 +90,14 @@ impl Cause {
             Self::AtClose(cause) => (cause.kind(None).cause, "close"),
             Self::UnderFaults(breach) => (breach.kind, "faults"),
         };
-        Kind { cause, op }
+        Kind { cause, op, origin: self.origin() }
+    }
+
+    fn origin(&self) -> u64 {
+        let Self::Exit(how) = self else { return 0 };
+        // A panic's message may hold keys and sizes, which change as a case shrinks.
+        let place = how.find("panicked at ").and_then(|at| Some(at + how[at..].find(": ")?));
+        BuildHasherDefault::<DefaultHasher>::default().hash_one(&how[..place.unwrap_or(how.len())])
     }
 }
 

@@ -32,7 +32,7 @@ impl fmt::Display for Failure {
         }
         field("seed", &self.scenario.seed)?;
         self.notes.iter().try_for_each(|note| field("note", note))?;
-        let log: Vec<&str> = self.log.lines().filter(|line| !line.trim().is_empty()).collect();
+        let log: Vec<&str> = self.log.lines().filter(|line| is_worth_showing(line)).collect();
         for line in &log[log.len().saturating_sub(LOG_LINES)..] {
             field("log", &show::text(line))?;
         }
@@ -60,6 +60,14 @@ impl Failure {
         }
         if count > 0 { writeln!(f) } else { Ok(()) }
     }
+}
+
+/// A backtrace would crowd out the message above it. The report has the log in full.
+fn is_worth_showing(line: &str) -> bool {
+    let words = line.trim_start();
+    let is_frame = words.starts_with("at ")
+        || words.split_once(": ").is_some_and(|(number, _)| number.parse::<u32>().is_ok());
+    !(words.is_empty() || (is_frame && words.len() < line.len()))
 }
 
 fn outcome(event: &Event<'_>) -> String {

@@ -8,7 +8,7 @@ use super::script::Script;
 use crate::Feature;
 
 /// Well below the connections and reader slots that databases allow by default.
-const MAX_RUNNING: usize = 40;
+const MAX_RUNNING: usize = 34;
 
 #[derive(Clone, Copy)]
 enum Move {

@@ -1,5 +1,7 @@
 //! The keys of one case.
 
+use std::collections::BTreeSet;
+
 use cobbledb_spec::Key;
 
 use super::dice::Dice;
@@ -66,12 +68,21 @@ pub(super) fn draw(dice: &mut Dice, menu: &Menu, count: usize) -> Vec<Key> {
     keys
 }
 
-fn numbered(dice: &mut Dice, menu: &Menu, count: usize) -> Vec<Key> {
+pub(super) fn numbered(dice: &mut Dice, menu: &Menu, count: usize) -> Vec<Key> {
     let digits = (count.ilog10() as usize + 1).min(menu.max_key());
     let longest = if count > 2000 { 8 } else { 300 };
     let length = if dice.chance(60) { 1 } else { dice.scale(2..=longest) };
     let prefix = "k".repeat(length.min(menu.max_key() - digits));
-    (0..count).map(|n| format!("{prefix}{n:0digits$}").into_bytes()).collect()
+    let keys = (0..count).map(|n| format!("{prefix}{n:0digits$}").into_bytes());
+    keys.take_while(|key| is_legal(menu, key)).collect()
+}
+
+/// Keys of each length at or next to a power of two, and of the longest. Each is a prefix of the next.
+pub(super) fn ladder(menu: &Menu) -> Vec<Key> {
+    let max = menu.max_key();
+    let near_powers = (0..=max.ilog2()).flat_map(|bits| (1 << bits) - 1..=(1 << bits) + 1);
+    let lengths: BTreeSet<usize> = near_powers.chain([max]).map(|n| n.clamp(1, max)).collect();
+    lengths.into_iter().map(|length| vec![b'k'; length]).collect()
 }
 
 fn nested(dice: &mut Dice, menu: &Menu, count: usize) -> Vec<Key> {

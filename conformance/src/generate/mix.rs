@@ -24,6 +24,8 @@ pub(super) enum Theme {
     /// The shapes that flushes and compactions build.
     Levels,
     Restarts,
+    /// Keys or values of every size near a power of two.
+    Sizes,
     /// Long chains of versions and of commits.
     Churn,
     /// Megabytes, so that a store flushes and compacts unasked.
@@ -37,18 +39,19 @@ pub(super) enum Theme {
 impl Theme {
     /// The themes, by how many cases in 200 have each. The dear ones are rare, so that each theme
     /// takes a like share of the time.
-    pub(super) fn weights(menu: &Menu) -> [(Self, usize); 8] {
+    pub(super) fn weights(menu: &Menu) -> [(Self, usize); 9] {
         let restarts = menu.has(Feature::Persistent) || menu.has(Feature::SurvivesKill);
         let bulk = usize::from(menu.allows(Ingredient::Bulk));
         [
-            (Self::Anything, 48),
-            (Self::Contention, 50),
-            (Self::Levels, 48),
+            (Self::Anything, 41),
+            (Self::Contention, 48),
+            (Self::Levels, 46),
             (Self::Restarts, 28 * usize::from(restarts)),
+            (Self::Sizes, 10),
             (Self::Churn, 9),
             (Self::Volume, 5 * usize::from(menu.allows(Ingredient::LargeValues))),
             (Self::Bulk, 10 * bulk),
-            (Self::Huge, 2 * bulk),
+            (Self::Huge, 3 * bulk),
         ]
     }
 
@@ -61,7 +64,7 @@ impl Theme {
             Self::Churn => 800..=10_000,
             Self::Volume => 2000..=16_000,
             Self::Bulk => 1000..=8000,
-            Self::Huge => 100..=100,
+            Self::Sizes | Self::Huge => 100..=100,
         }
     }
 
@@ -70,9 +73,10 @@ impl Theme {
             Self::Contention | Self::Churn => dice.within(1..=6),
             Self::Anything | Self::Restarts => dice.scale(2..=40),
             Self::Levels => dice.scale(4..=40),
+            Self::Sizes => 54,
             Self::Volume => dice.scale(8..=400),
             Self::Bulk => dice.scale(70..=3000),
-            Self::Huge => dice.pick(&[12_000, 17_000, 20_000, 34_000, 70_000]),
+            Self::Huge => dice.pick(&[12_000, 12_000, 20_000, 40_000]),
         }
     }
 
@@ -83,12 +87,12 @@ impl Theme {
                 &[(Interleave, 8), (Race, 3), (Layer, 3), (Pin, 2), (Browse, 3), (Restart, 1)]
             }
             Self::Contention => &[(Race, 10), (Interleave, 5), (Pin, 1), (Layer, 1)],
-            Self::Levels => &[(Layer, 30), (Pin, 4), (Race, 2), (Browse, 2), (Restart, 1)],
+            Self::Levels => &[(Layer, 30), (Pin, 6), (Race, 2), (Browse, 2), (Restart, 1)],
             Self::Restarts => &[(Restart, 8), (Layer, 5), (Interleave, 2), (Race, 2)],
             Self::Churn => &[(Churn, 6), (Race, 4), (Pin, 3), (Layer, 1), (Restart, 1)],
             Self::Volume => &[(Layer, 30), (Load, 6), (Pin, 3), (Restart, 2), (Race, 1)],
             Self::Bulk => &[(Load, 6), (Browse, 4), (Layer, 4), (Pin, 2), (Race, 2), (Restart, 2)],
-            Self::Huge => &[(Browse, 1)],
+            Self::Sizes | Self::Huge => &[(Browse, 1)],
         }
     }
 }
@@ -132,8 +136,18 @@ pub(super) struct Mix {
 impl Mix {
     pub(super) fn draw(dice: &mut Dice, menu: &Menu, theme: Theme) -> Self {
         let count = theme.key_count(dice);
-        let keys = keys::draw(dice, menu, count);
+        let varies_keys = theme == Theme::Sizes && dice.chance(30);
+        let keys = match theme {
+            Theme::Sizes if varies_keys => keys::ladder(menu),
+            Theme::Sizes => keys::numbered(dice, menu, count),
+            _ => keys::draw(dice, menu, count),
+        };
         let style = match theme {
+            Theme::Sizes if varies_keys => Some(Style::Unique),
+            Theme::Sizes if dice.chance(55) => Some(Style::Ladder),
+            Theme::Sizes => {
+                Some(Style::Approach(1 << dice.pick(&[7, 8, 9, 12, 12, 13, 14, 15, 16])))
+            }
             Theme::Volume => Some(Style::Bulky),
             Theme::Bulk => Some(dice.pick(&[Style::Unique, Style::Medium])),
             Theme::Huge | Theme::Churn => Some(Style::Unique),
@@ -150,8 +164,8 @@ impl Mix {
         };
         let mut draw =
             |allowed: bool, chances: &[usize]| if allowed { dice.pick(chances) } else { 0 };
-        let counts = menu.has(Feature::Incr) && theme != Theme::Volume;
-        let counters = draw(counts, &[0, 0, 40, 100]);
+        let counts = menu.has(Feature::Incr) && !matches!(theme, Theme::Volume | Theme::Sizes);
+        let counters = draw(counts, &[0, 0, 40, 60, 100]);
         let is_calm = matches!(theme, Theme::Contention | Theme::Restarts | Theme::Volume);
         Self {
             theme,

@@ -67,6 +67,7 @@ impl Script<'_> {
         }
         match self.mix.theme {
             Theme::Huge => self.fill_and_empty(),
+            Theme::Sizes => self.carry_through(),
             Theme::Bulk if self.dice.chance(30) => self.fill_and_empty(),
             theme if theme == Theme::Bulk || self.dice.chance(40) => {
                 self.load(0..self.mix.keys.len(), false);
@@ -144,8 +145,9 @@ impl Script<'_> {
     /// Reads the keys by gets and by scans, which go through different code in most stores.
     pub(super) fn sweep(&mut self, txn: u64) {
         let count = self.mix.keys.len();
+        let affordable = (1200 / count).max(self.budget / count * 4).min(60);
         let reads_all =
-            count <= 12 || self.dice.chance((1200 / count).max(self.budget / count * 4).min(60));
+            count <= 12 || self.mix.theme == Theme::Sizes || self.dice.chance(affordable);
         if reads_all {
             (0..count).for_each(|index| self.get(txn, self.mix.keys[index].clone()));
         } else {
@@ -161,13 +163,12 @@ impl Script<'_> {
             let absent = self.around(key, 100);
             self.get(txn, absent);
         }
-        let is_big = count > 64;
         for (reverse, percent) in [(false, 55), (true, 35)] {
-            if is_big || self.dice.chance(percent) {
+            if count > 64 || self.dice.chance(percent) {
                 self.scan(txn, KeyRange::default(), reverse);
             }
         }
-        for _ in 0..self.dice.below(if is_big { 4 } else { 2 }) {
+        for _ in 0..self.dice.below(if self.is_big() { 6 } else { 2 }) {
             self.scan_somewhere(txn);
         }
     }

@@ -15,6 +15,8 @@ use crate::{Begin, Feature, Step};
 
 /// Moving this many bytes is taken to cost as much as a step.
 const BYTES_A_STEP: usize = 2048;
+/// An engine's limit on a transaction often counts a header or a tree node for each update too.
+const UPDATE_OVERHEAD: usize = 128;
 
 pub(super) struct Script<'a> {
     pub(super) dice: Dice<'a>,
@@ -60,6 +62,11 @@ impl<'a> Script<'a> {
 
     pub(super) fn is_over(&self) -> bool {
         self.budget == 0 || self.dice.is_spent()
+    }
+
+    /// Whether the data may well span several pages or blocks.
+    pub(super) fn is_big(&self) -> bool {
+        self.sizes.len() > 64 || self.total_size > 4096
     }
 
     fn push(&mut self, step: Step) {
@@ -150,10 +157,11 @@ impl<'a> Script<'a> {
         }
         let mut bounds = bounds.map(|key| self.around(key, 40));
         bounds.sort();
-        if self.dice.chance(15) {
+        let is_inverted = self.dice.chance(20);
+        if is_inverted {
             bounds.reverse();
         }
-        let [from, to] = bounds.map(|key| self.dice.chance(80).then_some(key));
+        let [from, to] = bounds.map(|key| (is_inverted || self.dice.chance(75)).then_some(key));
         let reverse = self.dice.chance(40);
         self.scan(txn, KeyRange { from, to }, reverse);
     }
@@ -178,7 +186,7 @@ impl<'a> Script<'a> {
                 count => Step::Put { txn, key, value: Value::Counter(count) },
             }
         } else if !is_counter && room > 0 {
-            let affordable = (self.budget * BYTES_A_STEP).max(66 << 10);
+            let affordable = (self.budget * BYTES_A_STEP).max(129 << 10);
             let room = room.min(self.menu.hello.max_value_bytes).min(affordable);
             let value = Value::Bytes(self.mix.values.bytes(&mut self.dice, self.menu, room));
             Step::Put { txn, key, value }
@@ -186,7 +194,8 @@ impl<'a> Script<'a> {
             return;
         };
         let (key, size) = (step.updated_key().expect("it is an update"), step.updated_bytes());
-        self.running.entry(txn).and_modify(|txn| txn.room -= size);
+        let charge = size + UPDATE_OVERHEAD.min(self.menu.hello.max_txn_bytes / 32);
+        self.running.entry(txn).and_modify(|txn| txn.room = txn.room.saturating_sub(charge));
         self.total_size += size;
         self.total_size -= self.sizes.insert(key.clone(), size).unwrap_or(0);
         self.updated.push(key.clone());

@@ -95,7 +95,7 @@ impl Script<'_> {
         }
         let width = self.dice.pick(&[5000, 5000, 1100, 300, 20]).max(indices.len() / 50);
         let headroom = (self.menu.hello.max_txn_bytes / 4).max(size_of::<i64>());
-        let is_unbounded = self.mix.theme == Theme::Huge;
+        let is_unbounded = matches!(self.mix.theme, Theme::Huge | Theme::Sizes);
         let mut indices = indices.into_iter().peekable();
         while indices.peek().is_some() && (is_unbounded || !self.is_over()) {
             let txn = self.begin_at(None, true);
@@ -109,6 +109,20 @@ impl Script<'_> {
                 self.sweep(txn);
             }
             self.commit(txn);
+        }
+    }
+
+    /// Assigns every key, and reads them all from each place where a store may keep them.
+    pub(super) fn carry_through(&mut self) {
+        self.load(0..self.mix.keys.len(), false);
+        self.audit();
+        if self.dice.chance(60) {
+            self.restart(None);
+            self.audit();
+        }
+        for (flush, compact) in [(100, 0), (0, 100)] {
+            self.maintain(flush, compact);
+            self.audit();
         }
     }
 

@@ -23,6 +23,10 @@ pub(super) enum Style {
     Large,
     /// Any size from 2 to 64 KiB, for filling memtables.
     Bulky,
+    /// Each size at or next to a power of two in turn, up to 128 KiB.
+    Ladder,
+    /// Each size in turn from just above this one downward, so that some record fills a block exactly.
+    Approach(usize),
 }
 
 #[derive(Clone, Copy)]
@@ -119,6 +123,8 @@ impl Values {
             Style::Page => dice.near_power_of_two(9..=13),
             Style::Large if dice.chance(15) => most,
             Style::Large => dice.near_power_of_two(14..=(most.max(1).ilog2() as usize).max(16)),
+            Style::Ladder => ((1 << (self.serial / 3 % 18)) + self.serial % 3 - 1).max(1),
+            Style::Approach(size) => size + 2 - self.serial % 54,
             Style::Bulky => dice.scale(2 << 10..=64 << 10),
         };
         let mut value = filler(dice, menu, size.min(most));

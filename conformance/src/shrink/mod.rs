@@ -5,7 +5,8 @@
 
 mod simplify;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::hash::BuildHasher;
 
 use crate::driver::Driver;
 use crate::failure::{Cause, Kind};
@@ -26,6 +27,8 @@ pub(crate) struct Shrinker<'a> {
     pub(crate) key: Option<Vec<u8>>,
     /// How often a candidate must pass before it is given up.
     pub(crate) attempts: u32,
+    /// The hashes of the candidates that have passed. A run may cost a second, so none is repeated.
+    pub(crate) passed: HashSet<u64>,
     /// Whether to go on, asked before each candidate.
     pub(crate) go_on: &'a dyn Fn() -> bool,
 }
@@ -43,13 +46,16 @@ impl Shrinker<'_> {
                 break;
             }
         }
-        self.rename();
     }
 
     /// Takes `steps` as the best so far, if they fail in the same way.
     fn try_steps(&mut self, steps: Vec<Step>) -> bool {
         let mut candidate = self.best.with_steps(tidy(steps));
         if candidate.steps == self.best.steps || candidate.fit(&self.menu.hello).is_err() {
+            return false;
+        }
+        let hash = self.passed.hasher().hash_one((&candidate.steps, self.attempts));
+        if !self.passed.insert(hash) {
             return false;
         }
         for _ in 0..self.attempts {
@@ -60,6 +66,7 @@ impl Shrinker<'_> {
             if let Ok(Some(run)) = attempt(self.driver, self.terms, &candidate, self.kind) {
                 self.key = run.violation.as_ref().and_then(Cause::key).cloned();
                 self.best = candidate.with_steps(sent_steps(&run.events));
+                self.passed.remove(&hash);
                 return true;
             }
         }
@@ -73,29 +80,36 @@ impl Shrinker<'_> {
 
     /// Tries what is most often beside the point, a whole class at a time.
     fn remove_bystanders(&mut self) {
-        let last = |shrinker: &Self| shrinker.best.steps.len().saturating_sub(1);
-        let (key, end) = (self.key.clone(), last(self));
-        if let Some(key) = key {
-            self.try_without(|n, step| n != end && step.updated_key().is_some_and(|k| *k != key));
+        let key = self.key.clone();
+        let is_elsewhere =
+            |step: &Step| step.updated_key().zip(key.as_ref()).is_some_and(|(a, b)| a != b);
+        let is_read = |step: &Step| matches!(step, Step::Get { .. } | Step::Scan { .. });
+        if !self.try_without_class(|step| is_elsewhere(step) || is_read(step)) {
+            self.try_without_class(is_read);
+            self.try_without_class(is_elsewhere);
         }
-        let classes: [&[&str]; 7] = [
-            &["get", "scan"],
-            &["scan"],
-            &["get"],
-            &["crash"],
-            &["reopen"],
-            &["compact"],
-            &["flush"],
-        ];
-        for ops in classes {
-            let end = last(self);
-            self.try_without(|n, step| n != end && ops.contains(&step.op()));
+        for op in ["crash", "reopen", "compact", "flush", "scan", "get"] {
+            self.try_without_class(|step| step.op() == op);
         }
-        let is_work = |step: &&Step| step.keys().next().is_some() || step.op() == "scan";
-        let steps = &self.best.steps;
-        let busy: BTreeSet<_> =
-            steps.iter().filter(is_work).chain(steps.last()).map(Step::txn).collect();
-        self.try_without(|_, step| step.txn().is_some() && !busy.contains(&step.txn()));
+    }
+
+    /// Tries without a class of steps, and without the transactions that this leaves empty. The
+    /// failing step stays.
+    fn try_without_class(&mut self, is_in: impl Fn(&Step) -> bool) -> bool {
+        let Some((last, rest)) = self.best.steps.split_last() else { return false };
+        let mut steps: Vec<Step> = rest.iter().filter(|step| !is_in(step)).cloned().collect();
+        if steps.len() == rest.len() {
+            return false;
+        }
+        steps.push(last.clone());
+        let needs = |step: &Step| match step {
+            Step::Begin(begin) => begin.snapshot_of,
+            Step::Commit { .. } | Step::Abort { .. } => None,
+            step => step.txn(),
+        };
+        let busy: BTreeSet<u64> = steps.iter().filter_map(needs).chain(last.txn()).collect();
+        steps.retain(|step| step.restarts() || step.txn().is_none_or(|txn| busy.contains(&txn)));
+        self.try_steps(steps)
     }
 
     /// Groups steps into units, and tries without each half of those, then each quarter, and so on.

@@ -99,7 +99,7 @@ impl Shrinker<'_> {
     }
 
     /// Numbers the transactions and values from 1 and names the keys by letters, in their order.
-    pub(super) fn rename(&mut self) {
+    pub(crate) fn rename(&mut self) {
         let keys: BTreeSet<Key> = self.best.steps.iter().flat_map(Step::keys).cloned().collect();
         if keys.len() <= 26 {
             let letters: BTreeMap<Key, u8> = keys.into_iter().zip(b'a'..).collect();

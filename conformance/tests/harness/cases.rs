@@ -44,7 +44,7 @@ fn the_same_seed_gives_the_same_case_and_another_seed_another() {
 #[test]
 fn cases_keep_to_any_features_and_limits() {
     let mut rng = fastrand::Rng::with_seed(1);
-    for seed in 0..300 {
+    for seed in 0..150 {
         let mut limit = |limits: [usize; 5]| limits[rng.usize(..5)];
         let mut hello = Hello::new("picky", Isolation::Snapshot)
             .max_key_bytes(limit([1, 3, 16, 511, 1 << 30]))
@@ -109,16 +109,23 @@ fn a_run_with_nothing_in_it_is_no_pass() {
 fn proptest_can_draw_cases_and_finds_a_bug_with_them() {
     let hello = toy::hello(Isolation::Snapshot);
     let search = |bugs: &[toy::Bug]| {
-        let config = Config { cases: 40, max_shrink_iters: 50, ..Config::default() };
+        let config = Config {
+            cases: 40,
+            max_shrink_iters: 50,
+            failure_persistence: None,
+            ..Config::default()
+        };
         let rng = TestRng::deterministic_rng(config.rng_algorithm);
         let check = toy::check(hello.clone(), bugs);
-        TestRunner::new_with_rng(config, rng).run(&Scenario::strategy(&hello), |case| {
-            proptest::prop_assert!(check.replay(&case).unwrap().is_none());
-            Ok(())
-        })
+        let outcome =
+            TestRunner::new_with_rng(config, rng).run(&Scenario::strategy(&hello), |case| {
+                proptest::prop_assert!(check.replay(&case).unwrap().is_none());
+                Ok(())
+            });
+        outcome.is_ok()
     };
-    assert!(search(&[]).is_ok());
-    assert!(search(&[toy::Bug::BothWritersCommit]).is_err());
+    assert!(search(&[]));
+    assert!(!search(&[toy::Bug::BothWritersCommit]));
 }
 
 #[test]

@@ -8,6 +8,8 @@ const PATIENCE: std::time::Duration = std::time::Duration::from_secs(120);
 #[path = "."]
 mod conformance {
     mod cases;
+    #[cfg(feature = "cli")]
+    mod docs;
     mod in_process;
     mod planted;
     #[cfg(feature = "cli")]

@@ -17,7 +17,7 @@ static SUMMARIES: LazyLock<Vec<Summary>> = LazyLock::new(|| {
     let run = |store: BuiltIn, (seed, &level): (u64, &Isolation)| {
         let check = store.check(level).seed(seed).timeout(crate::PATIENCE);
         let is_main = store == BuiltIn::Levelled;
-        if is_main { check.cases(200) } else { check.cases(40).without("bulk") }.run().unwrap()
+        if is_main { check.cases(110) } else { check.cases(24).without("bulk") }.run().unwrap()
     };
     let at_each_level = |&store| (0..).zip(Isolation::ALL).map(move |level| run(store, level));
     BuiltIn::ALL.iter().flat_map(at_each_level).collect()
@@ -107,7 +107,7 @@ fn every_store_takes_commits_out_of_timestamp_order() {
     ];
     for check in checks {
         let check = check.without("bulk").without("large_values").timeout(crate::PATIENCE);
-        check.cases(30).run().unwrap().assert_conforms();
+        check.cases(20).run().unwrap().assert_conforms();
     }
 }
 

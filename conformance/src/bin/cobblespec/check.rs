@@ -69,7 +69,7 @@ pub(crate) struct Args {
     jobs: Option<NonZero<usize>>,
 
     /// Shrink a failure for at most this long
-    #[arg(long, value_name = "SECONDS", default_value = "25", value_parser = target::seconds)]
+    #[arg(long, value_name = "SECONDS", default_value = "40", value_parser = target::seconds)]
     shrink_time: Duration,
 
     #[command(flatten)]

@@ -65,6 +65,7 @@ pub(crate) fn json(summary: &Summary, shard: (u64, u64), files: &[PathBuf]) -> s
     line["isolation"] = json!(summary.isolation);
     line["seed"] = json!(summary.seed);
     line["shard"] = json!(format!("{}/{}", shard.0, shard.1));
+    line["seconds"] = json!(summary.time.as_millis() as f64 / 1000.0);
     line["verdict"] = json!(summary.verdict());
     line["failures"] = failures.collect();
     line
