@@ -143,7 +143,7 @@ impl Options {
         let memtable = (self.memtable_bytes as u64).min(1 << 40);
         self.shape.unwrap_or(Shape {
             live_pairs: 2,
-            log_bytes: 2 * memtable,
+            log_bytes: 4 * memtable,
             l0_trigger: 6,
             l0_limit: 18,
             base_bytes: memtable,

@@ -60,20 +60,24 @@ pub(crate) fn decode<'a>(
     let mut input = Decoder(entry);
     let mut newer = Timestamp::MAX;
     loop {
-        let tag = input.byte()?;
-        let ct = input.timestamp().filter(|&ct| ct < newer)?;
-        let lag = if tag & LAGS == 0 { 0 } else { input.varint()? };
-        let effect = match tag & !LAGS {
-            kind if kind <= KIND => input.operand(kind)?,
-            tag if tag == TO_END | 1 => EffectRef::Bytes(std::mem::take(&mut input.0)),
-            _ => return None,
-        };
-        let version = VersionRef { st: Timestamp(ct.0.checked_sub(lag)?), ct, effect };
+        let version = decode_one(&mut input).filter(|version| version.ct < newer)?;
         if !visit(version) || input.is_empty() {
             return Some(());
         }
-        newer = ct;
+        newer = version.ct;
     }
+}
+
+#[inline]
+pub(crate) fn decode_one<'a>(input: &mut Decoder<'a>) -> Option<VersionRef<'a>> {
+    let (tag, ct) = (input.byte()?, input.timestamp()?);
+    let lag = if tag & LAGS == 0 { 0 } else { input.varint()? };
+    let effect = match tag & !LAGS {
+        kind if kind <= KIND => input.operand(kind)?,
+        tag if tag == TO_END | 1 => EffectRef::Bytes(std::mem::take(&mut input.0)),
+        _ => return None,
+    };
+    Some(VersionRef { st: Timestamp(ct.0.checked_sub(lag)?), ct, effect })
 }
 
 /// The least window that holds `window`, if there is one, and `ct`.

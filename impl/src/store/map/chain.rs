@@ -1,8 +1,11 @@
-//! The versions of a key that has been written more than once.
+//! The versions of a key that do not fit in its record.
 
-use std::borrow::{Borrow, BorrowMut};
+use std::{
+    borrow::{Borrow, BorrowMut},
+    mem,
+};
 
-use cobbledb_spec::{Effect, Version, propositions};
+use cobbledb_spec::{Effect, Timestamp, Version, propositions};
 use smallvec::SmallVec;
 
 use crate::{
@@ -87,7 +90,32 @@ impl Chain {
         }
     }
 
-    pub(crate) fn feed(&self, walk: &mut Walk) {
+    /// The highest `ct` of a chain that is not empty.
+    pub(super) fn newest(&self) -> Timestamp {
+        self.0[self.0.len() - 1].version.ct
+    }
+
+    /// Empties a chain that lies below every kept snapshot, and gives the one version that stands for
+    /// it and for the `older` one before it.
+    pub(super) fn take_folded(
+        &mut self,
+        older: Option<VersionRef<'_>>,
+        kept: &Snapshots,
+    ) -> Version {
+        let mut links = mem::take(&mut self.0);
+        let first = &links[0].version;
+        // Usually the older one is overwritten, and then it is not worth copying.
+        if let Some(older) =
+            older.filter(|older| !first.effect.is_assignment() || older.ct >= first.st)
+        {
+            links.insert(0, Link { version: older.to_version(), run: 0, sum: 0 });
+        }
+        let folded = if links.len() == 1 { 0 } else { fold(&mut links, kept, &[]) };
+        links.swap_remove(folded).version
+    }
+
+    /// Answers whether `walk` wants older versions still.
+    pub(crate) fn feed(&self, walk: &mut Walk) -> bool {
         let mut links = &self.0[..];
         let high = walk.window().high;
         if links.last().is_some_and(|newest| newest.version.ct >= high) {
@@ -101,13 +129,14 @@ impl Chain {
                 (version.effect, count) = (EffectRef::Incr(sum), summed);
             }
             if !walk.feed_ref(version) {
-                return;
+                return false;
             }
             links = &links[..links.len() - count];
         }
+        true
     }
 
-    fn memory(&self) -> usize {
+    pub(super) fn memory(&self) -> usize {
         let links = self.0.capacity() * size_of::<Link>() + ALLOCATION_OVERHEAD;
         let values: usize = self.0.iter().map(|link| heap_size(&link.version)).sum();
         values + if self.0.spilled() { links } else { 0 }

@@ -2,6 +2,7 @@
 
 pub(super) mod chain;
 mod order;
+mod record;
 mod shard;
 mod sorted;
 
@@ -118,8 +119,11 @@ impl<R: Runtime> Map<R> {
         }
         for (key, version) in versions {
             let (shard, hash) = self.0.shard(key);
-            let (is_new, growth) = shard.write().insert(key, hash, version, kept);
-            totals.memory = totals.memory.saturating_add_signed(growth);
+            let mut shard = shard.write();
+            totals.memory -= shard.memory;
+            let is_new = shard.insert(key, hash, version, kept);
+            totals.memory += shard.memory;
+            drop(shard);
             totals.window = Some(widen(totals.window, version.ct));
             if is_new {
                 if totals.keys == 0 || *key < **first {

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, ops::Bound, sync::Arc};
 
 use cobbledb_spec::KeyRange;
 
-use super::Shared;
+use super::{Shared, record::Seen};
 use crate::{
     Result,
     env::Runtime,
@@ -20,7 +20,7 @@ const MAX_BATCH: usize = 256;
 pub(super) struct Order {
     keys: BTreeSet<Key>,
     /// How far each shard's records are in `keys`.
-    seen: Vec<(usize, usize)>,
+    seen: Vec<Seen>,
     /// The map's key count before it was last brought up to date.
     as_of: usize,
 }
@@ -32,7 +32,7 @@ impl<R: Runtime> Shared<R> {
         order.seen.resize(self.shards.len(), (0, 0));
         let mut new = Vec::with_capacity(as_of.saturating_sub(order.keys.len()));
         for (shard, seen) in self.shards.iter().zip(&mut order.seen) {
-            *seen = shard.read().records_after(*seen, |_, key| new.push(Key::from_slice(key)));
+            *seen = shard.read().arena.keys_after(*seen, |_, key| new.push(Key::from_slice(key)));
         }
         let memory = |key: &Key| KEY_BYTES + if key.spilled() { key.len() } else { 0 };
         let growth: usize = new.iter().map(memory).sum();

@@ -8,7 +8,7 @@ use std::{hint::black_box, ops::Range, sync::Arc, vec};
 
 use super::{
     Shared,
-    shard::{Place, Record},
+    record::{Place, Record},
 };
 use crate::{
     Result,
@@ -57,7 +57,7 @@ impl<R: Runtime> SortedCursor<R> {
 
         let shards = Vec::from_iter(map.shards.iter().map(|shard| shard.read()));
         for (number, shard) in shards.iter().enumerate() {
-            shard.records_after((0, 0), |Place { chunk, offset }, key| {
+            shard.arena.keys_after((0, 0), |Place { chunk, offset }, key| {
                 let mut head = [0; 8];
                 head.iter_mut().zip(&key[shared..]).for_each(|(to, from)| *to = *from);
                 entries.push(Entry {
@@ -68,9 +68,7 @@ impl<R: Runtime> SortedCursor<R> {
                 });
             });
         }
-        let key = |entry: &Entry| {
-            Record::at(shards[usize::from(entry.shard)].bytes_at(entry.place())).key
-        };
+        let key = |entry: &Entry| shards[usize::from(entry.shard)].arena.record(entry.place()).key;
         entries.sort_unstable_by_key(|entry| entry.head);
         for tied in entries.chunk_by_mut(|a, b| a.head == b.head).filter(|tied| tied.len() > 1) {
             tied.sort_by_cached_key(key);
@@ -84,7 +82,7 @@ impl<R: Runtime> SortedCursor<R> {
     fn fetch(&mut self) {
         let entries = Vec::from_iter(self.rest.by_ref().take(BATCH));
         let shards = Vec::from_iter(self.map.shards.iter().map(|shard| shard.read()));
-        let bytes = |entry: &Entry| shards[usize::from(entry.shard)].bytes_at(entry.place());
+        let bytes = |entry: &Entry| shards[usize::from(entry.shard)].arena.bytes_at(entry.place());
         // None of these loads depends on another, so the processor has many under way at once.
         let lines =
             entries.iter().flat_map(|entry| bytes(entry).iter().step_by(CACHE_LINE).take(3));
@@ -117,8 +115,8 @@ impl<R: Runtime> Cursor for SortedCursor<R> {
 
     fn feed(&mut self, walk: &mut Walk) -> Result<()> {
         let record = Record::at(&self.batch[self.record.clone()]);
-        if record.is_packed() {
-            record.unpack(|version| walk.feed_ref(version));
+        if record.chain.is_none() {
+            record.version().map(|version| walk.feed_ref(version));
         } else {
             self.map.shards[self.shard].read().feed(&record, walk);
         }
