@@ -9,6 +9,7 @@ pub(crate) mod event;
 mod filter;
 mod frame;
 pub(crate) mod header;
+pub(crate) mod index;
 pub(crate) mod log_reader;
 pub(crate) mod log_writer;
 pub(crate) mod table;

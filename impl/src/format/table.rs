@@ -15,6 +15,7 @@ use super::{
     coding::{Decoder, Encode, checksum},
     filter::Filter,
     header::{self, Header},
+    index::Index,
 };
 use crate::{Result, env::Handle};
 
@@ -30,7 +31,7 @@ const MAX_EXPANSION: usize = 255;
 /// What is known of a table without reading it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Summary {
-    /// Holds the `ct` of every version.
+    /// Holds the `ct` that every version had when it was written.
     pub(crate) window: Window,
     /// The oldest snapshot that was kept when it was written.
     pub(crate) folded_below: Timestamp,
@@ -68,15 +69,7 @@ pub(crate) struct Table {
     pub(crate) size: u64,
     pub(crate) summary: Summary,
     filter: Filter,
-    /// For each block, a key above all earlier blocks and at most its first, end to end.
-    separators: Vec<u8>,
-    blocks: Vec<IndexEntry>,
-}
-
-struct IndexEntry {
-    separator: Range<u32>,
-    /// Where the block ends in the file.
-    end: u64,
+    pub(crate) index: Index,
 }
 
 impl Table {
@@ -89,8 +82,6 @@ impl Table {
             let starts = [input.u64()?, input.u64()?, input.u64()?];
             (starts.is_sorted() && starts[2] <= footer).then_some(starts)
         })?;
-        let (separators, blocks) =
-            parse_section(file, id, index..summary, |body| decode_index(&body, filter))?;
         Ok(Self {
             id,
             size,
@@ -98,8 +89,7 @@ impl Table {
                 Summary::decode(&mut Decoder(&body))
             })?,
             filter: parse_section(file, id, filter..index, |body| Filter::decode(&body))?,
-            separators,
-            blocks,
+            index: parse_section(file, id, index..summary, |body| Index::decode(&body, filter))?,
         })
     }
 
@@ -108,43 +98,13 @@ impl Table {
         self.filter.may_hold(key)
     }
 
-    pub(crate) fn block_count(&self) -> usize {
-        self.blocks.len()
-    }
-
-    /// The only block that can hold `key`, unless the table is empty.
-    pub(crate) fn block_for(&self, key: &[u8]) -> Option<usize> {
-        let starts_at_or_before = |IndexEntry { separator, .. }: &IndexEntry| {
-            self.separators[separator.start as usize..separator.end as usize] <= *key
-        };
-        self.blocks.partition_point(starts_at_or_before).checked_sub(1)
-    }
-
-    pub(crate) fn block_offset(&self, block: usize) -> u64 {
-        self.blocks[..block].last().map_or(header::LEN, |before| before.end)
-    }
-
     pub(crate) fn read_block(&self, file: &Handle, block: usize) -> Result<Block> {
-        parse_section(file, self.id, self.block_offset(block)..self.blocks[block].end, Block::new)
+        parse_section(file, self.id, self.index.place(block), Block::new)
     }
 
     pub(crate) fn memory(&self) -> usize {
-        self.filter.memory() + self.separators.len() + size_of_val(&*self.blocks)
+        self.filter.memory() + self.index.memory()
     }
-}
-
-fn decode_index(body: &[u8], blocks_end: u64) -> Option<(Vec<u8>, Vec<IndexEntry>)> {
-    let mut input = Decoder(body);
-    let (mut separators, mut blocks, mut end) = (Vec::new(), Vec::new(), header::LEN);
-    while !input.is_empty() {
-        let start = separators.len().try_into().ok()?;
-        separators.extend_from_slice(input.bytes()?);
-        end = end.checked_add(input.varint()?)?;
-        blocks.push(IndexEntry { separator: start..separators.len().try_into().ok()?, end });
-    }
-    separators.shrink_to_fit();
-    blocks.shrink_to_fit();
-    (end == blocks_end).then_some((separators, blocks))
 }
 
 /// Reads, checks and decompresses the section at `place`, and has `parse` make sense of its body.

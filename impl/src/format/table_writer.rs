@@ -61,10 +61,13 @@ impl<'a> TableWriter<'a> {
     }
 
     /// Adds a key above all earlier ones, with one or more versions, newest first.
+    ///
+    /// With `ageless`, the oldest is stored under timestamp 0, which is shorter.
     pub(crate) fn add<'v>(
         &mut self,
         key: &[u8],
         mut versions: impl ExactSizeIterator<Item = VersionRef<'v>>,
+        ageless: bool,
     ) -> Result<()> {
         let summary = &mut self.summary;
         if summary.keys == 0 {
@@ -72,11 +75,15 @@ impl<'a> TableWriter<'a> {
         }
         summary.keys += 1;
         self.entry.clear();
-        while let Some(version) = versions.next() {
+        while let Some(mut version) = versions.next() {
             summary.window = widen((summary.versions > 0).then_some(summary.window), version.ct);
             summary.versions += 1;
             summary.deletes += u64::from(version.effect == EffectRef::Delete);
-            version.encode(versions.len() == 0, &mut self.entry);
+            let is_oldest = versions.len() == 0;
+            if is_oldest && ageless {
+                (version.st, version.ct) = (Timestamp::MIN, Timestamp::MIN);
+            }
+            version.encode(is_oldest, &mut self.entry);
         }
 
         // A large entry gets a block to itself, so that its neighbours stay cheap to read.

@@ -10,7 +10,7 @@ use cobbledb_spec::{Window, propositions};
 use super::{
     Shared,
     files::FileId,
-    levels::{self, Edit, LEVELS, Live},
+    levels::{self, Edit, LAST, LEVELS, Live},
     picker::Job,
 };
 use crate::{
@@ -126,7 +126,7 @@ impl<R: Runtime> Shared<R> {
             let file = FileId::Checkpoint(id).within(&self.dir).create()?;
             let mut table = TableWriter::new(&file, id, layout)?;
             loop {
-                keys.write_to(&mut table)?;
+                keys.write_to(&mut table, level == LAST)?;
                 has_key = keys.advance()?;
                 if !has_key || table.size() >= limit {
                     break;

@@ -1,7 +1,14 @@
-//! Which ministores are at which level. A value of [`Levels`] never changes, so a reader that holds
+//! Which ministores are at which level. That never changes within one [`Levels`], so a reader that holds
 //! one sees each version exactly once, whatever is compacted meanwhile.
 
-use std::{array, ops::Range, sync::Arc};
+use std::{
+    array,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicI64, Ordering::Relaxed},
+    },
+};
 
 use cobbledb_spec::{KeyRange, Window, propositions};
 
@@ -17,6 +24,10 @@ use crate::{
 pub(super) const LEVELS: usize = 7;
 pub(super) const LAST: usize = LEVELS - 1;
 
+/// A seek in the foreground is worth about as much as compacting this many bytes in the background.
+const BYTES_PER_SEEK: u64 = 16 << 10;
+const MIN_SEEKS: u64 = 1000;
+
 /// A pair of the live level.
 pub(super) struct Live<R: Runtime> {
     pub(super) log: u64,
@@ -28,6 +39,9 @@ pub(super) struct Levels<R: Runtime> {
     pub(super) live: Vec<Arc<Live<R>>>,
     /// L0 is oldest first. The others are in key order.
     pub(super) levels: [Arc<[Checkpoint]>; LEVELS],
+    /// How many more blocks of L0 scans may read before it is cheaper to compact it. It is only a
+    /// hint, so the model checkers need not see it.
+    scan_allowance: AtomicI64,
 }
 
 /// One MANIFEST transaction.
@@ -63,7 +77,23 @@ impl<R: Runtime> Levels<R> {
         for level in &mut levels[1..] {
             level.sort_by(|a, b| a.summary().first.cmp(&b.summary().first));
         }
-        Self { live, levels: levels.map(Into::into) }
+        // Compacting L0 rewrites it, and at worst the next level in use.
+        let below = levels[1..].iter().find(|level| !level.is_empty());
+        let bytes: u64 =
+            levels[0].iter().chain(below.into_iter().flatten()).map(Checkpoint::size).sum();
+        let scan_allowance = AtomicI64::new((bytes / BYTES_PER_SEEK).max(MIN_SEEKS) as i64);
+        Self { live, levels: levels.map(Into::into), scan_allowance }
+    }
+
+    /// Notes that a scan must seek in every checkpoint of L0, which no filter can spare it. Answers
+    /// whether that has just used up the allowance.
+    pub(super) fn charge_scan(&self) -> bool {
+        let seeks = self.levels[0].len() as i64;
+        seeks > 0 && (1..=seeks).contains(&self.scan_allowance.fetch_sub(seeks, Relaxed))
+    }
+
+    pub(super) fn l0_slows_scans(&self) -> bool {
+        self.scan_allowance.load(Relaxed) <= 0
     }
 
     pub(super) fn with(&self, edit: &Edit<R>) -> Self {

@@ -81,6 +81,12 @@ impl<R: Runtime> Shared<R> {
         self.work_changed.notify_all();
     }
 
+    pub(super) fn announce_work(&self) {
+        // With the lock, no thread is between finding nothing to do and going to sleep.
+        let _work = self.work.lock();
+        self.work_changed.notify_all();
+    }
+
     pub(super) fn fail(&self, error: &Error) {
         self.work.lock().failure.get_or_insert_with(|| error.clone());
         self.work_changed.notify_all();

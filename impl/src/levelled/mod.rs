@@ -160,7 +160,12 @@ impl<R: Runtime> Store for Levelled<R> {
         direction: Direction,
         window: Window,
     ) -> Result<Box<dyn Cursor + '_>> {
-        Ok(self.shared.levels().scan(range, direction, window))
+        let levels = self.shared.levels();
+        // Validation looks only at recent commits, and passes over most checkpoints.
+        if window.low == Timestamp::MIN && levels.charge_scan() {
+            self.shared.announce_work();
+        }
+        Ok(levels.scan(range, direction, window))
     }
 
     fn high(&self) -> Timestamp {

@@ -34,6 +34,7 @@ pub(super) fn pick<R: Runtime>(levels: &Levels<R>, shape: &Shape, kept: &Snapsho
     let capacity = |level: usize| last_bytes / shape.fanout.saturating_pow((LAST - level) as u32);
 
     let pressure = |level: usize| match &levels.levels[level] {
+        _ if level == 0 && levels.l0_slows_scans() => f64::INFINITY,
         l0 if level == 0 => {
             let by_space =
                 l0.iter().map(freed).sum::<f64>() / (bytes / 4).max(shape.base_bytes) as f64;

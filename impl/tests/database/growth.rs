@@ -112,3 +112,18 @@ fn compression_can_be_turned_off() {
     };
     assert!(size(true) < 1000 && size(false) > 100_000);
 }
+
+#[test]
+fn scans_that_keep_seeking_in_l0_get_it_compacted() {
+    let (db, _dir) = open_with(Options::new().background_threads(false));
+    for key in ["a", "b"] {
+        db.put(key, 1).unwrap();
+        db.flush().unwrap();
+    }
+    let l0_after = |scans| {
+        (0..scans).for_each(|_| assert_eq!(contents(&db).len(), 2));
+        db.flush().unwrap();
+        db.stats().levels[0].ministores.len()
+    };
+    assert_eq!([l0_after(499), l0_after(1)], [2, 0]);
+}

@@ -21,7 +21,7 @@ pub(crate) struct RunCursor {
     checkpoint: usize,
     /// Likewise for the blocks of that checkpoint.
     blocks: Range<usize>,
-    block: usize,
+    pub(super) block: usize,
     entries: Option<BlockCursor>,
 }
 
@@ -70,9 +70,9 @@ impl RunCursor {
             let Some(checkpoint) = take(&mut self.checkpoints, self.direction) else {
                 return Ok(None);
             };
-            let table = self.run[checkpoint].table()?;
-            let block_for = |bound: &Option<Vec<u8>>| table.block_for(bound.as_deref()?);
-            let end = block_for(&self.range.to).map_or(table.block_count(), |last| last + 1);
+            let index = &self.run[checkpoint].table()?.index;
+            let block_for = |bound: &Option<Vec<u8>>| index.block_for(bound.as_deref()?);
+            let end = block_for(&self.range.to).map_or(index.block_count(), |last| last + 1);
             self.blocks = block_for(&self.range.from).unwrap_or(0)..end;
             self.checkpoint = checkpoint;
         }

@@ -75,8 +75,12 @@ impl<'a> Folding<'a> {
         Ok(false)
     }
 
-    pub(crate) fn write_to(&self, table: &mut TableWriter<'_>) -> Result<()> {
-        table.add(self.keys.key(), self.versions.iter().rev().map(Into::into))
+    /// `is_bottom` promises that no older ministore holds any key.
+    pub(crate) fn write_to(&self, table: &mut TableWriter<'_>, is_bottom: bool) -> Result<()> {
+        // Nobody can tell when an assignment was made if all see it and nothing came before it.
+        let oldest = &self.versions[0];
+        let ageless = is_bottom && oldest.effect.is_assignment() && oldest.ct < self.kept.oldest();
+        table.add(self.keys.key(), self.versions.iter().rev().map(Into::into), ageless)
     }
 
     /// No snapshot below this is kept.

@@ -74,7 +74,7 @@ impl Checkpoint {
         location.replace(|file| {
             let mut table = TableWriter::new(file, kept.newest().0, Layout::default())?;
             while folding.advance()? {
-                folding.write_to(&mut table)?;
+                folding.write_to(&mut table, false)?;
             }
             table.finish(folding.folded_below())
         })?;
@@ -138,8 +138,9 @@ impl Checkpoint {
         let (mut keys, mut last) = (0, Vec::new());
         while cursor.advance()? {
             cursor.feed(&mut Walk::horizons_in(Window::ALL))?;
-            let key = cursor.key();
-            if *key <= *last || !self.spans(key) || !fresh.table()?.may_hold(key) {
+            let (key, table) = (cursor.key(), fresh.table()?);
+            let is_found = table.may_hold(key) && table.index.block_for(key) == Some(cursor.block);
+            if *key <= *last || !self.spans(key) || !is_found {
                 return Err(cursor.malformed());
             }
             key.clone_into(&mut last);
@@ -182,14 +183,14 @@ impl Checkpoint {
     fn feed(&self, block: usize, entry: &[u8], walk: &mut Walk) -> Result<()> {
         let mut is_inside = true;
         let fed = versions::decode(entry, |version| {
-            is_inside = self.window().contains(version.ct);
+            is_inside = version.ct < self.window().high;
             is_inside && walk.feed_ref(version)
         });
         fed.filter(|()| is_inside).ok_or_else(|| self.malformed(block))
     }
 
     fn malformed(&self, block: usize) -> Error {
-        let offset = self.0.table.get().map_or(0, |table| table.block_offset(block));
+        let offset = self.0.table.get().map_or(0, |table| table.index.place(block).start);
         self.0.location.corrupt(offset, "a block's entries are malformed")
     }
 }
@@ -197,7 +198,8 @@ impl Checkpoint {
 impl Drop for Inner {
     fn drop(&mut self) {
         if *self.retired.get_mut() {
-            self.cache.forget(self.id, self.table.get().map_or(0, Table::block_count));
+            self.cache
+                .forget(self.id, self.table.get().map_or(0, |table| table.index.block_count()));
             self.location.discard();
         }
     }
@@ -213,7 +215,7 @@ impl Store for Checkpoint {
             return Ok(());
         }
         let table = self.table()?;
-        let Some(index) = table.may_hold(key).then(|| table.block_for(key)).flatten() else {
+        let Some(index) = table.may_hold(key).then(|| table.index.block_for(key)).flatten() else {
             return Ok(());
         };
         let block = self.cached_block(index)?;

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     Result,
     env::Runtime,
-    format::block::common_prefix,
+    format::{block::common_prefix, index::head},
     store::{Cursor, Walk},
 };
 
@@ -58,10 +58,8 @@ impl<R: Runtime> SortedCursor<R> {
         let shards = Vec::from_iter(map.shards.iter().map(|shard| shard.read()));
         for (number, shard) in shards.iter().enumerate() {
             shard.arena.keys_after((0, 0), |Place { chunk, offset }, key| {
-                let mut head = [0; 8];
-                head.iter_mut().zip(&key[shared..]).for_each(|(to, from)| *to = *from);
                 entries.push(Entry {
-                    head: u64::from_be_bytes(head),
+                    head: head(&key[shared..]),
                     chunk,
                     offset,
                     shard: number as u16,
