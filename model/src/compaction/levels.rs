@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::fmt;
 
-use cobbledb_spec::{Timestamp, Value, Version, Window};
+use cobbledb_spec::{Effect, Timestamp, Value, Version, Window};
 
 use crate::chart::{Chart, Shape, Tone};
 use crate::versions::{lookup, statement};
@@ -48,6 +48,12 @@ impl Ministore {
     pub(super) fn spans(&self, key: usize) -> bool {
         let (first, last) = self.keys();
         (first..=last).contains(&key)
+    }
+
+    /// Whether it holds a delete, or two versions of one key.
+    pub(super) fn has_garbage(&self) -> bool {
+        self.versions.iter().any(|(_, version)| version.effect == Effect::DELETE)
+            || self.versions.array_windows().any(|[a, b]| a.0 == b.0)
     }
 
     pub(super) fn draw(&self, chart: &mut Chart, tone: Tone, note: &str) {

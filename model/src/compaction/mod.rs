@@ -17,7 +17,7 @@ mod tests;
 
 use std::fmt;
 
-use cobbledb_spec::{Effect, Version};
+use cobbledb_spec::{Effect, Timestamp, Version};
 use stateright::Property;
 
 pub(crate) use self::algorithm3::Algorithm3;
@@ -158,7 +158,10 @@ impl State {
                 Job::L0 { split: false } => count(Level::L0) > 0,
                 Job::L0 { split: true } => holds(X) && holds(Y),
                 Job::L1 { key } => self.levels.at(Level::L1).any(|m| m.keys().0 == key),
-                Job::Everything => count(Level::Live) < self.levels.0.len(),
+                Job::Everything => {
+                    count(Level::L0) + count(Level::L1) > 0
+                        || self.levels.at(Level::L2).any(Ministore::has_garbage)
+                }
             }
     }
 }
@@ -177,7 +180,15 @@ impl Compaction {
             let hides_nothing = !others().any(|older| older.level >= level && older.spans(key));
             let is_spent = |v: &Version| v.effect == Effect::DELETE && v.ct < state.noted.oldest();
             let dropped = usize::from(hides_nothing && folded.first().is_some_and(is_spent));
-            versions.extend(folded.into_iter().skip(dropped).map(|version| (key, version)));
+            folded.drain(..dropped);
+            // The last level does not record when a first assignment was made, once all see it.
+            if let Some(first) = folded.first_mut().filter(|_| job.target() == Level::L2)
+                && first.effect.is_assignment()
+                && first.ct < state.noted.oldest()
+            {
+                (first.st, first.ct) = (Timestamp::MIN, Timestamp::MIN);
+            }
+            versions.extend(folded.into_iter().map(|version| (key, version)));
         }
         let files = versions.chunk_by(|a, b| a.0 == b.0 || job != Job::L0 { split: true });
         let added = files.map(|file| Ministore { level, versions: file.to_vec() }).collect();

@@ -6,7 +6,7 @@ mod conformance {
 
     #[test]
     fn flush_and_compaction_uphold_every_proposition() {
-        assert_holds("compaction", 263_961, 25);
+        assert_holds("compaction", 269_167, 25);
     }
 
     #[test]
