@@ -6,7 +6,7 @@ use std::{
     ffi::{OsStr, OsString},
     io::{self, ErrorKind},
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
 use super::{File, Fs, NativeFs};
@@ -24,7 +24,13 @@ struct Disk {
     fs: Arc<dyn Fs>,
     /// New files whose names are not durable yet, and whether their contents are. Only mirrors read
     /// this, and the lock is never held across another operation.
-    new_files: parking_lot::Mutex<BTreeMap<PathBuf, bool>>,
+    new_files: Mutex<BTreeMap<PathBuf, bool>>,
+}
+
+impl Disk {
+    fn new_files(&self) -> MutexGuard<'_, BTreeMap<PathBuf, bool>> {
+        self.new_files.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 impl<P: AsRef<Path>> From<P> for Location {
@@ -64,7 +70,7 @@ impl Location {
     pub(crate) fn create(&self) -> Result<Handle> {
         let file = self.disk.fs.create(&self.path).map_err(|error| self.failed("create", error))?;
         if cfg!(debug_assertions) {
-            self.disk.new_files.lock().insert(self.path.clone(), false);
+            self.disk.new_files().insert(self.path.clone(), false);
         }
         Ok(Handle { file, location: self.clone() })
     }
@@ -140,12 +146,12 @@ impl Location {
     }
 
     pub(crate) fn sync_dir(&self) -> Result<()> {
-        let covered = self.disk.new_files.lock().clone();
+        let covered = self.disk.new_files().clone();
         self.disk.fs.sync_dir(&self.path).map_err(|error| self.failed("sync", error))?;
         let is_durable = |path: &Path| {
             path.parent() == Some(&self.path) && covered.get(path).is_some_and(|&synced| synced)
         };
-        self.disk.new_files.lock().retain(|path, _| !is_durable(path));
+        self.disk.new_files().retain(|path, _| !is_durable(path));
         Ok(())
     }
 
@@ -175,7 +181,7 @@ impl Location {
 
     /// For mirrors: whether the file was synced, and then its directory.
     pub(crate) fn is_synced(&self) -> bool {
-        !self.disk.new_files.lock().contains_key(&self.path)
+        !self.disk.new_files().contains_key(&self.path)
     }
 
     pub(crate) fn lock(&self, shared: bool) -> Result<Box<dyn Any + Send + Sync>> {
@@ -226,7 +232,7 @@ impl Handle {
         let Location { disk, path } = &self.location;
         self.file.sync().map_err(|error| self.location.failed("sync", error))?;
         if cfg!(debug_assertions)
-            && let Some(synced) = disk.new_files.lock().get_mut(path)
+            && let Some(synced) = disk.new_files().get_mut(path)
         {
             *synced = true;
         }

@@ -3,7 +3,10 @@
 use std::{
     io,
     ops::{Deref, DerefMut},
-    sync::atomic::{AtomicU64, Ordering},
+    sync::{
+        self, PoisonError,
+        atomic::{AtomicU64, Ordering},
+    },
     thread,
 };
 
@@ -20,6 +23,9 @@ pub trait Runtime: Send + Sync + 'static {
 
     /// How often to poll for something that is microseconds away before going to sleep.
     const SPINS: u32;
+
+    /// Lets a moment pass between two polls.
+    fn pause() {}
 
     fn mutex<T: Send>(value: T) -> Self::Mutex<T>;
     fn lock<'a, T: Send + 'a>(mutex: &'a Self::Mutex<T>) -> Self::MutexGuard<'a, T>;
@@ -43,45 +49,53 @@ pub trait Runtime: Send + Sync + 'static {
 }
 
 /// The runtime of real threads.
+///
+/// Its locks are those of `std`. Those of `parking_lot` yield the core after a brief wait, even in a
+/// leader for whom all other committers are waiting.
 #[derive(Clone, Copy, Debug)]
 pub struct Native;
 
 impl Runtime for Native {
-    type Mutex<T: Send> = parking_lot::Mutex<T>;
-    type MutexGuard<'a, T: Send + 'a> = parking_lot::MutexGuard<'a, T>;
-    type RwLock<T: Send + Sync> = parking_lot::RwLock<T>;
-    type Condvar = parking_lot::Condvar;
+    type Mutex<T: Send> = sync::Mutex<T>;
+    type MutexGuard<'a, T: Send + 'a> = sync::MutexGuard<'a, T>;
+    type RwLock<T: Send + Sync> = sync::RwLock<T>;
+    type Condvar = sync::Condvar;
     type AtomicU64 = AtomicU64;
     type Thread = thread::JoinHandle<()>;
 
-    const SPINS: u32 = 1000;
+    const SPINS: u32 = 64;
+
+    /// Yields and does not spin: with more threads than cores, another committer then joins the
+    /// group, and a leader that was preempted gets its core back.
+    fn pause() {
+        thread::yield_now();
+    }
 
     fn mutex<T: Send>(value: T) -> Self::Mutex<T> {
-        parking_lot::Mutex::new(value)
+        sync::Mutex::new(value)
     }
 
     fn lock<'a, T: Send + 'a>(mutex: &'a Self::Mutex<T>) -> Self::MutexGuard<'a, T> {
-        mutex.lock()
+        mutex.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn rwlock<T: Send + Sync>(value: T) -> Self::RwLock<T> {
-        parking_lot::RwLock::new(value)
+        sync::RwLock::new(value)
     }
 
     fn read<T: Send + Sync>(lock: &Self::RwLock<T>) -> impl Deref<Target = T> {
-        lock.read()
+        lock.read().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn write<T: Send + Sync>(lock: &Self::RwLock<T>) -> impl DerefMut<Target = T> {
-        lock.write()
+        lock.write().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn wait<'a, T: Send + 'a>(
         condvar: &Self::Condvar,
-        mut guard: Self::MutexGuard<'a, T>,
+        guard: Self::MutexGuard<'a, T>,
     ) -> Self::MutexGuard<'a, T> {
-        condvar.wait(&mut guard);
-        guard
+        condvar.wait(guard).unwrap_or_else(PoisonError::into_inner)
     }
 
     fn notify_all(condvar: &Self::Condvar) {

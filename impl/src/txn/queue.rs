@@ -9,7 +9,7 @@
 //!                                              newest snapshot taken     next
 //! ```
 
-use std::{collections::VecDeque, hint, mem, panic, sync::Arc};
+use std::{collections::VecDeque, mem, panic, sync::Arc};
 
 use cobbledb_spec::{Dag, Isolation, Timestamp, propositions};
 use smallvec::SmallVec;
@@ -52,8 +52,8 @@ struct State {
     /// From where those who are validating against the store will need the commits.
     holds: Vec<Timestamp>,
     is_led: bool,
-    /// Whether this round has outlasted someone's spinning, so that others need not try.
-    is_slow: bool,
+    /// Whether this round has outlasted someone's polling, so that others need not try.
+    has_sleepers: bool,
     /// The error for the group below `taken`, after which nothing more is written.
     failure: Option<Error>,
     is_closed: bool,
@@ -116,7 +116,7 @@ impl<R: Runtime> Queue<R> {
             taken: first,
             holds: Vec::new(),
             is_led: false,
-            is_slow: false,
+            has_sleepers: false,
             failure: None,
             is_closed: false,
             conflicts: 0,
@@ -158,9 +158,13 @@ impl<R: Runtime> Queue<R> {
                 _ if self.timestamps.peek() > ct => return Ok(ct),
                 Some(failure) if ct < state.taken => return Err(Refusal::Failed(failure.clone())),
                 Some(failure) => return Err(Refusal::Aborted(failure.stopped())),
-                None if state.is_led => state = self.wait_for_round(state),
-                None => state = self.lead(store, state),
+                None if state.is_led => self.wait_for_round(state),
+                None => self.lead(store, state),
             }
+            if self.timestamps.peek() > ct {
+                return Ok(ct);
+            }
+            state = self.state.lock();
         }
     }
 
@@ -201,11 +205,7 @@ impl<R: Runtime> Queue<R> {
         Ok(state)
     }
 
-    fn lead<'a>(
-        &'a self,
-        store: &impl Store,
-        mut state: Guard<'a, R, State>,
-    ) -> Guard<'a, R, State> {
+    fn lead(&self, store: &impl Store, mut state: Guard<'_, R, State>) {
         let (mut group, mut size) = (SmallVec::<[Commit; 8]>::new(), 0);
         for (commit, bytes) in state.since(state.taken) {
             if size >= GROUP_BYTES {
@@ -239,29 +239,38 @@ impl<R: Runtime> Queue<R> {
                 self.timestamps.end_commits(state.since(state.taken).map(|(c, _)| c.ct()), false)
             }
         }
-        (state.failure, state.is_led, state.is_slow) = (failure, false, false);
+        (state.failure, state.is_led) = (failure, false);
         self.round.set(self.round.get() + 1);
-        self.round_ended.notify_all();
+        let has_sleepers = mem::take(&mut state.has_sleepers);
+        drop(state);
+        // A thread that is woken may take this one's core at once, so by now nothing must be held.
+        if has_sleepers {
+            self.round_ended.notify_all();
+        }
         if let Err(panic) = written {
-            drop(state);
             panic::resume_unwind(panic);
         }
-        state
     }
 
-    fn wait_for_round<'a>(&'a self, mut state: Guard<'a, R, State>) -> Guard<'a, R, State> {
+    /// Returns once the round has ended, or perhaps sooner.
+    fn wait_for_round<'a>(&'a self, mut state: Guard<'a, R, State>) {
         // A buffered write is over in far less time than it takes to sleep and be woken.
-        if R::SPINS > 0 && !state.is_slow {
+        if R::SPINS > 0 && !state.has_sleepers {
             let round = self.round.get();
             drop(state);
-            (0..R::SPINS).take_while(|_| self.round.get() == round).for_each(|_| hint::spin_loop());
+            for _ in 0..R::SPINS {
+                if self.round.get() != round {
+                    return;
+                }
+                R::pause();
+            }
             state = self.state.lock();
             if self.round.get() != round {
-                return state;
+                return;
             }
-            state.is_slow = true;
         }
-        self.round_ended.wait(state)
+        state.has_sleepers = true;
+        drop(self.round_ended.wait(state));
     }
 
     /// Waits until every commit that has a timestamp by now is visible or has failed.
@@ -269,7 +278,8 @@ impl<R: Runtime> Queue<R> {
         let mut state = self.state.lock();
         let next = state.next();
         while self.timestamps.peek() < next && state.failure.is_none() {
-            state = self.wait_for_round(state);
+            self.wait_for_round(state);
+            state = self.state.lock();
         }
     }
 

@@ -1,8 +1,9 @@
-//! The library as its users meet it. The conformance suite holds it against the spec.
+//! The library as its users meet it. The conformance suite goes much further against the spec.
 
 mod concurrency;
 mod formats;
 mod growth;
+mod histories;
 mod limits;
 mod opening;
 mod scans;
