@@ -74,6 +74,7 @@ struct Chunk {
 impl Chunk {
     /// Returns whether more lines may follow.
     fn fill(&mut self, reader: &mut Reader) -> Result<bool, Error> {
+        self.text.reserve(2 * CHUNK_BYTES);
         while self.text.len() < CHUNK_BYTES {
             let Some(line) = reader.next_line()? else { return Ok(false) };
             let start = self.text.len();

@@ -70,6 +70,11 @@ impl State {
         self.cells[key as usize].value()
     }
 
+    /// What was last assigned to `key`.
+    pub(super) fn base(&self, key: KeyId) -> Held {
+        self.cells[key as usize].base
+    }
+
     /// The last commit that updated `key`, or 0.
     pub(super) fn updated(&self, key: KeyId) -> Rank {
         self.cells[key as usize].updated

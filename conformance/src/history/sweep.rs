@@ -3,6 +3,7 @@
 //! Transactions are taken in the order of their snapshots, and before each, the commits that it sees
 //! are applied. Every read is then a read of the present, however old its snapshot was when it ran.
 
+use std::hint::black_box;
 use std::ops::Range;
 
 use cobbledb_spec::{Isolation, MergeRule, Proposition};
@@ -11,15 +12,21 @@ use super::Violation;
 use super::keys::{KeyId, narrow};
 use super::order::{Order, Rank};
 use super::state::State;
-use super::table::{Held, Step, Table, Txn, Updates};
+use super::table::{Held, Step, Table, Txn, TxnIndex, Updates};
 use super::wrong_read::WrongRead;
+
+/// How many transactions are brought into the cache together.
+const WARMED: usize = 64;
 
 pub(super) fn check(table: &Table, order: &Order, rule: MergeRule) -> Result<(), Violation> {
     let state = State::new(table.keys().len());
     let mut sweep = Sweep { table, order, rule, state, applied: 0 };
-    for &index in &order.snapshots {
-        sweep.advance_to(order.seen[index as usize])?;
-        sweep.check_reads(table.txn(index))?;
+    for group in order.snapshots.chunks(WARMED) {
+        sweep.warm(group);
+        for &index in group {
+            sweep.advance_to(order.seen[index as usize])?;
+            sweep.check_reads(table.txn(index))?;
+        }
     }
     sweep.advance_to(narrow(order.commits.len()))
 }
@@ -33,6 +40,29 @@ struct Sweep<'a> {
 }
 
 impl Sweep<'_> {
+    /// Loads what these transactions will need. Checking one takes a chain of cache misses, from it to
+    /// its steps, their keys and their values. Taken a link at a time for many, the misses overlap.
+    fn warm(&self, group: &[TxnIndex]) {
+        let Self { table, order, state, .. } = self;
+        let txn = |&index: &TxnIndex| (order.seen[index as usize], table.steps(table.txn(index)));
+        let txns = black_box(Vec::from_iter(group.iter().map(txn)));
+        let steps = Vec::from_iter(txns.iter().flat_map(|(_, steps)| steps.iter().copied()));
+        let mut values = Vec::with_capacity(2 * steps.len());
+        for step in steps {
+            match step {
+                Step::Read(key, read) => values.extend([read, state.base(key)]),
+                Step::Update(key, _) => _ = black_box(state.updated(key)),
+                Step::Scan { .. } => {}
+            }
+        }
+        for value in values {
+            if let Held::Bytes { start, length } = value {
+                let bytes = table.bytes(start, length);
+                black_box((bytes.first().copied(), bytes.last().copied()));
+            }
+        }
+    }
+
     fn advance_to(&mut self, last: Rank) -> Result<(), Violation> {
         for rank in self.applied + 1..=last {
             let index = self.order.commit(rank);
