@@ -2,8 +2,10 @@
 
 use std::{
     convert::identity,
+    io::{self, Write},
     mem, panic,
-    sync::{Arc, Mutex, atomic::Ordering::Relaxed},
+    sync::{Arc, Mutex, Once, atomic::Ordering::Relaxed},
+    thread,
 };
 
 use cobbledb::internal::Runtime;
@@ -50,6 +52,7 @@ pub(crate) fn explore(
     bound: Bound,
     execution: impl Fn() -> Verdict<Reached> + Send + Sync + 'static,
 ) -> Verdict<Reached> {
+    report_panics_at_once();
     let mut model = loom::model::Builder::new();
     model.preemption_bound = bound.preemptions;
     // loom takes these from the environment, and passes when it meets them. It fails at the last.
@@ -90,6 +93,19 @@ pub(crate) fn check(
     execution: impl Fn() -> Verdict<Reached> + Send + Sync + 'static,
 ) -> Reached {
     explore(bound, execution).unwrap_or_else(|failure| panic!("{failure}"))
+}
+
+/// A deadlock makes loom abort the process, and what the test harness has captured is lost with it.
+fn report_panics_at_once() {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let captured = panic::take_hook();
+        panic::set_hook(Box::new(move |panic| {
+            let _ =
+                writeln!(io::stderr(), "{} {panic}", thread::current().name().unwrap_or("a test"));
+            captured(panic);
+        }));
+    });
 }
 
 #[derive(Default)]
