@@ -42,7 +42,7 @@ impl Pacer {
 
     /// The longest that any one case may run.
     pub(super) fn case_limit(&self) -> Duration {
-        self.limit / 3
+        (self.limit / 3).max(Duration::from_millis(100))
     }
 
     pub(super) fn time_step(&mut self, step: &Step, took: Duration) {

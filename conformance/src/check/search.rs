@@ -68,7 +68,7 @@ pub(super) fn search(check: &Check, omitted: Omissions) -> Result<Found, Error> 
     let mut pulses = BTreeMap::new();
     for worker in 0..check.jobs {
         let (search, pulse, finished) = (search.clone(), Arc::<Pulse>::default(), finished.clone());
-        pulses.insert(worker, (pulse.clone(), None, Instant::now()));
+        pulses.insert(worker, (pulse.clone(), None, Duration::ZERO));
         let work = move || {
             let worked = std::panic::AssertUnwindSafe(|| search.work(&pulse));
             // The watcher has gone if it gave this worker up.
@@ -85,13 +85,13 @@ pub(super) fn search(check: &Check, omitted: Omissions) -> Result<Found, Error> 
                 lock(&search.state).error.get_or_insert(error);
             }
         }
-        pulses.retain(|_, (pulse, seen, since)| {
+        pulses.retain(|_, (pulse, seen, waited)| {
             let (case, sent) = (lock(&pulse.case).clone(), pulse.steps_sent.load(Relaxed));
             let now = case.as_ref().map(|(number, _)| (*number, sent));
-            if std::mem::replace(seen, now) != now {
-                *since = Instant::now();
-            }
-            let stuck = case.filter(|_| since.elapsed() > check.patience.step);
+            // Counted in ticks, so that time for which the process was suspended is no hang.
+            *waited =
+                if std::mem::replace(seen, now) == now { *waited + TICK } else { Duration::ZERO };
+            let stuck = case.filter(|_| *waited > check.patience.step);
             stuck.map(|(number, case)| search.give_up(number, &case, sent)).is_none()
         });
         search.report();
@@ -122,7 +122,7 @@ impl Search {
         let mut pacer = limit.map(Pacer::new);
         let is_wanted = |number: u64, now: Instant| {
             number < self.end.load(Relaxed)
-                && limit.is_none_or(|limit| now - started < limit)
+                && limit.is_none_or(|limit| now - started < limit.max(least_time(number)))
                 && !check.is_interrupted()
         };
         let mut last_case: Option<Arc<Scenario>> = None;
@@ -274,6 +274,11 @@ impl Search {
         };
         self.check.report(Progress::Searching(done.min(1.0), &tally));
     }
+}
+
+/// A very short limit stretches for the first few cases, without which there would be no verdict.
+fn least_time(number: u64) -> Duration {
+    Duration::from_secs((number < 8).into())
 }
 
 fn has_few_keys(case: &Scenario) -> bool {

@@ -172,9 +172,13 @@ pub(crate) fn read_reply(line: &[u8], step: Option<&Step>) -> Result<Reply, Stri
         // A reply of the right shape that holds what no key can, such as a counter beyond 64 bits
         // or a deleted entry, is the store's mistake and not the adapter's.
         Err(impossible) => {
-            serde_json::from_slice::<Loose>(line).map_err(|error| error.to_string())?;
-            let message = format!("it read what no key can hold: {impossible}");
-            return Ok(Reply::Error(SubjectError::Failed(message)));
+            let Loose { error, message, .. } =
+                serde_json::from_slice(line).map_err(|error| error.to_string())?;
+            if error.is_none() && matches!(step, Some(Step::Get { .. } | Step::Scan { .. })) {
+                let message = format!("it read what no key can hold: {impossible}");
+                return Ok(Reply::Error(SubjectError::Failed(message)));
+            }
+            Fields { error, message, value: None, entries: None }
         }
     };
     let words = |json: serde_json::Value| json.as_str().map_or(json.to_string(), str::to_owned);

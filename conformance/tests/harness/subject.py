@@ -82,7 +82,8 @@ def main() -> None:
             features += ["survives_kill"] if FAULT in ("torn", "none") else []
             reply = {"name": FAULT, "isolation": "snapshot", "features": features}
         elif request["op"] == "open":
-            if FAULT == "close" and store and store.data and store.path.parent != Path(request["dir"]):
+            has_data = store and store.data and store.path.parent != Path(request["dir"])
+            if FAULT == "close" and has_data:
                 sys.exit("cannot close")
             store = Store(request["dir"])
         elif store is not None:
@@ -91,7 +92,9 @@ def main() -> None:
             reply = store.step(request)
             for txn in store.txns.values():
                 txn["overlapped"] = txn.get("overlapped") or len(store.txns) > 1
-            if FAULT == "huge" and reply.get("value"):
+            if request["op"] == "commit":
+                reply["value"] = ["not a value, and not asked for"]
+            elif FAULT == "huge" and reply.get("value"):
                 reply["value"] = 2**63
         print(json.dumps(reply), flush=True)
 
