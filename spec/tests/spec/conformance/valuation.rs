@@ -95,6 +95,12 @@ fn merge_keeps_concurrent_versions_and_drops_overwritten_ones() {
     assert_eq!(merge(&a.into(), &b.into()), [add(2, 2, 1), set(2, 3, 0)].into());
 }
 
+#[test]
+fn merge_keeps_a_version_that_both_sides_have() {
+    let (a, b) = ([add(1, 1, 7), add(2, 2, 1)], [add(1, 1, 7)]);
+    assert_eq!(merge(&a.clone().into(), &b.into()), a.into());
+}
+
 /// Every history of one key with this many versions. Each version leaves its own digit in a sum.
 fn histories(versions: u64) -> Vec<Vec<Version>> {
     sequences(versions, |ct| {
