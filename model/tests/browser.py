@@ -65,9 +65,7 @@ def started(command: list[str], pattern: str) -> Iterator[str]:
 
 def request(method: str, url: str, body: object = None) -> Any:
     data = None if body is None else json.dumps(body).encode()
-    call = urllib.request.Request(
-        url, data, {"Content-Type": "application/json"}, method=method
-    )
+    call = urllib.request.Request(url, data, {"Content-Type": "application/json"}, method=method)
     with HTTP.open(call, timeout=PATIENCE_SECONDS) as reply:
         return json.load(reply)["value"]
 
@@ -83,36 +81,26 @@ class Browser:
             "goog:chromeOptions": options,
             "timeouts": {"implicit": PATIENCE_SECONDS * 1000},
         }
-        session = request(
-            "POST", f"{driver}/session", {"capabilities": {"alwaysMatch": wanted}}
-        )
+        session = request("POST", f"{driver}/session", {"capabilities": {"alwaysMatch": wanted}})
         self.url = f"{driver}/session/{session['sessionId']}"
 
     def open(self, url: str) -> None:
         request("POST", f"{self.url}/url", {"url": url})
 
     def run(self, script: str) -> Any:
-        return request(
-            "POST", f"{self.url}/execute/sync", {"script": script, "args": []}
-        )
+        return request("POST", f"{self.url}/execute/sync", {"script": script, "args": []})
 
     def click(self, xpath: str) -> None:
-        found = request(
-            "POST", f"{self.url}/element", {"using": "xpath", "value": xpath}
-        )
+        found = request("POST", f"{self.url}/element", {"using": "xpath", "value": xpath})
         (element,) = found.values()
         request("POST", f"{self.url}/element/{element}/click", {})
 
     def wait_for(self, selector: str, words: str) -> None:
         """Waits until the element that `selector` picks holds `words`."""
-        script = (
-            f"return document.querySelector({json.dumps(selector)})?.textContent ?? ''"
-        )
+        script = f"return document.querySelector({json.dumps(selector)})?.textContent ?? ''"
         deadline = time.monotonic() + PATIENCE_SECONDS
         while words not in (shown := self.run(script)):
-            assert time.monotonic() < deadline, (
-                f"{selector} shows {shown!r}, not {words!r}"
-            )
+            assert time.monotonic() < deadline, f"{selector} shows {shown!r}, not {words!r}"
             time.sleep(0.05)
 
     def wait_for_step(self, number: int) -> None:
@@ -158,9 +146,7 @@ def the_race_is_reached_by_choosing_sentences(browser: Browser) -> None:
 
 def the_guide_leads_to_the_fault(browser: Browser) -> None:
     number = 0
-    while browser.run(
-        "return document.querySelector('.guide').text.startsWith('Next step')"
-    ):
+    while browser.run("return document.querySelector('.guide').text.startsWith('Next step')"):
         number += 1
         browser.click("//a[@class='guide']")
         browser.wait_for_step(number)
@@ -195,9 +181,7 @@ def main() -> None:
             for name in names:
                 is_variant = "-" in name
                 test = (
-                    the_guide_leads_to_the_fault
-                    if is_variant
-                    else the_first_choices_break_nothing
+                    the_guide_leads_to_the_fault if is_variant else the_first_choices_break_nothing
                 )
                 with exploring(browser, args.cobblespec, name):
                     test(browser)
