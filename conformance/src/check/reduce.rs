@@ -28,7 +28,11 @@ pub(super) struct Signature {
 
 impl Signature {
     pub(super) fn of(failure: &Failure) -> Self {
-        let any = |test: fn(&Step) -> bool| failure.events.iter().any(|event| test(&event.step));
+        // The place of a panic says more than the steps that led there.
+        let is_placed = matches!(&failure.cause, Cause::Exit(how) if how.contains("panicked at "));
+        let any = |test: fn(&Step) -> bool| {
+            !is_placed && failure.events.iter().any(|event| test(&event.step))
+        };
         Self {
             kind: failure.cause.kind(failure.step()),
             restarts: any(Step::restarts),

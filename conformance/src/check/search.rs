@@ -215,10 +215,11 @@ impl Search {
         last_case: Option<Arc<Scenario>>,
     ) -> Result<Option<Failure>, Error> {
         let (check, terms) = (&self.check, self.check.terms(menu));
-        let failure = check.failure(driver, terms, case, run);
-        if let (Some(Failure { events, .. }), Some(last)) = (&failure, last_case)
+        let mut failure = check.failure(driver, terms, case, run);
+        if let (Some(Failure { events, notes, .. }), Some(last)) = (&mut failure, last_case)
             && events.is_empty()
         {
+            notes.push(format!("This open also closed the store of seed {}.", last.seed));
             let again = Run::new(driver, terms, &last, &mut |_| true)?.and_close(driver)?;
             return Ok(check.failure(driver, terms, &last, again).or(failure));
         }

@@ -44,7 +44,9 @@ fn our_stores_refuse_all_that_the_commit_rule_refuses() {
 fn the_levelled_store_is_put_in_every_situation_that_it_allows() {
     let levelled = || SUMMARIES.iter().filter(|summary| summary.name == "levelled");
     let ruled_out = ["commit_despite_a_conflict", "conflict_before_commit"];
-    for (situation, _) in SUMMARIES[0].tally.situations() {
+    // The situations from there on belong to the campaigns of faults, which have their own tests.
+    let situations = SUMMARIES[0].tally.situations().take_while(|(name, _)| *name != "power_loss");
+    for (situation, _) in situations {
         let count: u64 = levelled().map(|summary| reached(summary, situation)).sum();
         assert_eq!(count == 0, ruled_out.contains(&situation), "{situation}");
     }
