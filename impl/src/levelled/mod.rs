@@ -24,7 +24,7 @@ mod picker;
 mod recovery;
 mod stats;
 
-use std::{any::Any, fmt, panic, sync::Arc, thread};
+use std::{any::Any, fmt, mem, panic, sync::Arc, thread};
 
 use cobbledb_spec::{KeyRange, Timestamp, Window};
 use levels::{Edit, LEVELS, Levels};
@@ -34,7 +34,7 @@ use manifest::Manifest;
 pub use stats::{LevelStats, MinistoreStats, Stats};
 
 use crate::{
-    Error, Options, Result,
+    Options, Result,
     env::{Atomic, Condvar, Location, Mutex, Native, Runtime, RwLock},
     options::Shape,
     store::{Commit, Cursor, Direction, Snapshots, Store, Walk, checkpoint::Cache},
@@ -43,13 +43,16 @@ use crate::{
 /// The store under a [`Db`](crate::Db). Dropping it closes it.
 pub struct Levelled<R: Runtime = Native> {
     shared: Arc<Shared<R>>,
-    /// `None` once closed.
-    open: Mutex<R, Option<Open<R>>>,
+    life: Mutex<R, Life<R>>,
 }
 
-struct Open<R: Runtime> {
-    workers: Vec<R::Thread>,
-    _lock: Box<dyn Any + Send + Sync>,
+enum Life<R: Runtime> {
+    Open {
+        workers: Vec<R::Thread>,
+        _lock: Box<dyn Any + Send + Sync>,
+    },
+    /// How closing went, which every later `close` repeats.
+    Closed(Result<()>),
 }
 
 /// Locks are taken in the order of their fields. Readers take only `levels`.
@@ -79,17 +82,19 @@ impl<R: Runtime> Levelled<R> {
     #[doc(hidden)]
     pub fn open_in(dir: Location, options: Options) -> Result<Self> {
         let (shared, _lock) = recovery::recover(dir, options)?;
-        let open = Mutex::new(Some(Open { workers: Vec::new(), _lock }));
-        let store = Self { shared: Arc::new(shared), open };
+        let life = Mutex::new(Life::Open { workers: Vec::new(), _lock });
+        let store = Self { shared: Arc::new(shared), life };
         let Shared { options, dir, .. } = &*store.shared;
-        if options.background_threads && !options.read_only {
+        if options.background_threads
+            && !options.read_only
+            && let Life::Open { workers, .. } = &mut *store.life.lock()
+        {
             for (name, role) in
                 [("cobbledb-flush", Role::Flush), ("cobbledb-compact", Role::Compact)]
             {
                 let shared = store.shared.clone();
                 let worker = R::spawn(name, move || shared.serve(role));
-                let worker = worker.map_err(|error| dir.failed("start a thread for", error))?;
-                store.open.lock().as_mut().ok_or(Error::Closed)?.workers.push(worker);
+                workers.push(worker.map_err(|error| dir.failed("start a thread for", error))?);
             }
         }
         Ok(store)
@@ -182,16 +187,23 @@ impl<R: Runtime> Store for Levelled<R> {
     }
 
     fn close(&self) -> Result<()> {
-        let mut open = self.open.lock();
-        let Some(Open { workers, _lock }) = open.take() else { return Ok(()) };
+        let mut life = self.life.lock();
+        let workers = match &mut *life {
+            Life::Open { workers, .. } => mem::take(workers),
+            Life::Closed(closed) => return closed.clone(),
+        };
         let flushed = self.shared.close_live();
         self.shared.stop_work();
         let panics = Vec::from_iter(workers.into_iter().filter_map(|worker| R::join(worker).err()));
+        let closed = flushed.and_then(|()| self.shared.manifest.lock().seal());
+        // Once the directory is unlocked, its files are the next owner's to delete.
+        self.shared.cache.close();
+        *life = Life::Closed(closed.clone());
         if let Some(panic) = panics.into_iter().next().filter(|_| !thread::panicking()) {
+            drop(life);
             panic::resume_unwind(panic);
         }
-        flushed?;
-        self.shared.manifest.lock().seal()
+        closed
     }
 }
 

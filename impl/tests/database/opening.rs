@@ -210,4 +210,7 @@ fn a_damaged_checkpoint_fails_a_backup_and_stops_a_compaction() {
     assert_says(db.compact(), &damaged);
     assert_says(db.health(), "takes no more writes");
     assert_eq!(db.get_counter("a").unwrap(), Some(1));
+    for handle in [db.clone(), db] {
+        assert_says(handle.close(), &damaged);
+    }
 }

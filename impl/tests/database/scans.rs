@@ -2,7 +2,7 @@ use std::{collections::BTreeMap, ops::Bound};
 
 use cobbledb::{Scan, Value};
 
-use crate::{entries, open, open_with, small};
+use crate::{assert_says, entries, open, open_with, small};
 
 fn keys(scan: Scan<'_>) -> String {
     entries(scan)
@@ -91,4 +91,15 @@ fn a_scan_outlives_the_compaction_of_its_files() {
     (0..500).for_each(|n| db.delete(format!("{n:03}")).unwrap());
     db.compact().unwrap();
     assert!(scan.map(|entry| entry.unwrap().1).eq((1..500).map(Value::Counter)));
+}
+
+#[test]
+fn a_scan_that_outlives_the_close_is_told_so() {
+    let (db, _dir) = open_with(small());
+    (0..500).for_each(|n| db.put(format!("{n:03}"), n).unwrap());
+    let view = db.snapshot().unwrap();
+    let mut scan = view.range(..);
+    scan.next().unwrap().unwrap();
+    db.close().unwrap();
+    assert_says(scan.find(Result::is_err).unwrap(), "closed");
 }

@@ -1,11 +1,14 @@
 //! The bounded caches that all checkpoints of a store share: blocks, and open files.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::SeqCst},
+};
 
 use foldhash::fast::FixedState;
 use quick_cache::{OptionsBuilder, Weighter, sync};
 
-use crate::{Result, env::Handle, format::block::Block};
+use crate::{Error, Result, env::Handle, format::block::Block};
 
 /// A shard much smaller than this would turn large blocks away.
 const SHARD_BYTES: usize = 4 << 20;
@@ -16,6 +19,7 @@ const TYPICAL_BLOCK_BYTES: usize = 4 << 10;
 pub(crate) struct Cache {
     blocks: sync::Cache<(u64, usize), Arc<Block>, ByMemory, FixedState>,
     files: sync::Cache<u64, Arc<Handle>, quick_cache::UnitWeighter, FixedState>,
+    is_closed: AtomicBool,
 }
 
 #[derive(Clone, Default)]
@@ -31,7 +35,7 @@ impl Cache {
     pub(crate) fn new(bytes: usize, open_files: usize) -> Self {
         let shards = (bytes / SHARD_BYTES).clamp(1, 64);
         let blocks = sized(bytes, bytes / TYPICAL_BLOCK_BYTES, shards);
-        Self { blocks, files: sized(open_files, open_files, 1) }
+        Self { blocks, files: sized(open_files, open_files, 1), is_closed: AtomicBool::new(false) }
     }
 
     #[inline]
@@ -57,7 +61,11 @@ impl Cache {
         if let Some(file) = self.files.get(&id) {
             return Ok(file);
         }
-        let file = Arc::new(open()?);
+        let file = open();
+        if self.is_closed.load(SeqCst) {
+            return Err(Error::Closed);
+        }
+        let file = Arc::new(file?);
         self.keep_file(id, file.clone());
         Ok(file)
     }
@@ -69,6 +77,13 @@ impl Cache {
     pub(super) fn forget(&self, file: u64, blocks: usize) {
         self.files.remove(&file);
         (0..blocks).for_each(|index| drop(self.blocks.remove(&(file, index))));
+    }
+
+    /// Lets go of everything, and opens no more files.
+    pub(crate) fn close(&self) {
+        self.is_closed.store(true, SeqCst);
+        self.files.clear();
+        self.blocks.clear();
     }
 
     pub(crate) fn memory(&self) -> u64 {
