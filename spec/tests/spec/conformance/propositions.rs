@@ -168,6 +168,7 @@ cases! {
         true (&after_pair(reader(6, &[get("x", 2), get("y", 99)])))
         true (&trace([aborted(1, &[put("x", 1), put("y", 1)]), reader(1, &[get("x", 1), get("y", None)])]))
         false (&after_pair(reader(6, &[get("x", 2), get("y", 1)])))
+        false (&trace([committed(0, 0, &[put("x", 1), put("y", 1)]), reader(1, &[get("x", 1), get("y", None)])]))
         false (&after_pair(reader(5, &[get("x", 2), get("y", 1)])))
         false (&trace([reader(0, &[get("x", 1), get("y", None)]), committed(0, 0, &[put("x", 1), put("y", 1)])]))
     }
