@@ -63,3 +63,7 @@ pub mod internal {
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/database.md")]
 struct Manual;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+struct Readme;

@@ -44,6 +44,7 @@ fn the_commands_in_the_manual_succeed() {
 #[test]
 fn the_counterexample_in_the_manual_is_what_check_prints() {
     let block = blocks("checking.md", "console").remove(0);
+    assert_eq!(blocks("../README.md", "console"), [&*block]);
     let (command, shown) = block.strip_prefix("$ ").unwrap().split_once('\n').unwrap();
     let printed = String::from_utf8(shell(command).stdout).unwrap();
     assert!(printed.starts_with(shown), "{printed}");
