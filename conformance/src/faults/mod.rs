@@ -99,14 +99,21 @@ impl Campaign {
     /// on reads, since every recovery is followed by reading everything.
     pub(crate) fn case(self, menu: &Menu, seed: u64) -> Scenario {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let most_steps = match self {
-            Self::PowerLoss => 240,
-            Self::Recovery => 40,
-            _ => 100,
+        let (most_steps, mut bytes) = match self {
+            Self::PowerLoss => (240, 160 << 10),
+            Self::Recovery => (40, 4 << 10),
+            Self::Damage | Self::LogDamage => (100, 4 << 10),
+            Self::FailedCalls | Self::FullDisk | Self::Backup => (100, 32 << 10),
         };
         let mut case = menu.small_case(seed, rng.usize(2 * most_steps..6 * most_steps), None);
-        let is_read = |step: &Step| matches!(step, Step::Get { .. } | Step::Scan { .. });
-        case.steps.retain(|step| !is_read(step) || rng.u8(..8) == 0);
+        case.steps.retain(|step| match step {
+            Step::Get { .. } | Step::Scan { .. } => rng.u8(..8) == 0,
+            _ if step.updated_bytes() > bytes => false,
+            _ => {
+                bytes -= step.updated_bytes();
+                true
+            }
+        });
         case.steps.truncate(most_steps);
         case.faults = Some(self);
         case
@@ -181,3 +188,7 @@ impl<'de> Deserialize<'de> for Campaign {
         String::deserialize(from)?.parse().map_err(de::Error::custom)
     }
 }
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/faults.md")]
+struct Manual;

@@ -1,3 +1,23 @@
-//! The simulated disk, and the persistent stores on it.
+//! The simulated disk, the persistent stores on it, and a kill on the real one.
 
+mod conformance {
+    mod campaigns;
+    mod planted;
+    mod recovery;
+    mod sigkill;
+    mod teeth;
+}
 mod disk;
+#[cfg(feature = "cli")]
+mod manual;
+mod meddler;
+
+use std::time::Duration;
+
+use cobbledb_conformance::{Campaign, Check};
+
+/// Has every case of `check` tried under `campaign`, and lets no clock decide the outcome.
+fn under(campaign: Campaign, check: Check) -> Check {
+    let ample = Duration::from_secs(3600);
+    check.faults([campaign], 1).jobs(1).timeout(ample).shrink_time(ample)
+}
