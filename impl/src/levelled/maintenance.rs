@@ -129,7 +129,7 @@ impl<R: Runtime> Shared<R> {
         let helps = !self.options.background_threads;
         loop {
             let mut worked = false;
-            // Like a background thread, a helper does all the compaction that its flush makes due.
+            // Like a background thread, a waiter does all the compaction that its flush makes due.
             if helps {
                 (work, worked) = self.try_work(work, Role::Compact);
             }
