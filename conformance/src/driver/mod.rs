@@ -4,6 +4,7 @@ mod child;
 mod local;
 mod process;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
@@ -98,16 +99,34 @@ impl From<Error> for Trouble {
 /// A new, empty directory for one case, inside another that also takes whatever the subject puts
 /// beside it.
 struct CaseDir {
-    path: std::path::PathBuf,
+    path: PathBuf,
     _parent: TempDir,
 }
 
 impl CaseDir {
     fn new() -> Result<Self, Error> {
-        let made = TempDir::with_prefix("cobblespec-").and_then(|parent| {
+        let root = scratch_root();
+        let made = TempDir::with_prefix_in("cobblespec-", &root).and_then(|parent| {
             let path = std::path::absolute(parent.path().join("store"))?;
             std::fs::create_dir(&path).map(|()| Self { path, _parent: parent })
         });
-        made.map_err(Error::io(format!("make a directory in {}", std::env::temp_dir().display())))
+        made.map_err(Error::io(format!("make a directory in {}", root.display())))
+    }
+}
+
+/// `TMPDIR`, or else memory if there is plenty. A subject then runs many times as many cases, and no
+/// bug escapes by it, since a kill loses the same whether or not a sync reached a disk.
+fn scratch_root() -> PathBuf {
+    const MEMORY: &str = "/dev/shm";
+    const PLENTY: u64 = 2 << 30;
+    let is_roomy = || {
+        rustix::fs::access(MEMORY, rustix::fs::Access::WRITE_OK).is_ok()
+            && rustix::fs::statvfs(MEMORY)
+                .is_ok_and(|fs| fs.f_bavail.saturating_mul(fs.f_frsize) >= PLENTY)
+    };
+    if std::env::var_os("TMPDIR").is_none() && is_roomy() {
+        MEMORY.into()
+    } else {
+        std::env::temp_dir()
     }
 }
