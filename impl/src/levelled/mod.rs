@@ -105,7 +105,7 @@ impl<R: Runtime> Levelled<R> {
         self.shared.sync_logs(&mut self.shared.head.lock())
     }
 
-    /// Gives [`Error::Stopped`] once a write, flush or compaction has failed.
+    /// Gives [`Stopped`](crate::Error::Stopped) once a write, flush or compaction has failed.
     pub fn health(&self) -> Result<()> {
         self.shared.work.lock().failure.as_ref().map_or(Ok(()), |failure| Err(failure.stopped()))
     }

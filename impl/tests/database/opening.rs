@@ -154,12 +154,27 @@ fn a_manifest_that_is_older_than_a_log_is_not_believed() {
 #[test]
 fn recovery_keeps_an_increment_that_a_later_logged_reset_did_not_see() {
     let (db, dir) = open();
-    db.put("n", 50).unwrap();
+    (0..10).for_each(|_| db.incr("n", 5).unwrap());
     let mut reset = db.begin_with(cobbledb::Isolation::Causal).unwrap();
     (0..10).for_each(|_| db.incr("n", 1).unwrap());
     reset.put("n", 0).unwrap();
     reset.commit().unwrap();
     assert_eq!(Db::open(copy_of(dir.path()).path()).unwrap().get_counter("n").unwrap(), Some(10));
+}
+
+#[test]
+fn recovery_folds_a_long_log_as_it_replays_it() {
+    let (db, dir) = open_with(Options::new().durability(Durability::Buffered));
+    for n in 0..300 {
+        let mut concurrent = db.begin_with(cobbledb::Isolation::Causal).unwrap();
+        db.put("a", n).unwrap();
+        concurrent.incr("b", 1).unwrap();
+        concurrent.commit().unwrap();
+    }
+    let crashed = copy_of(dir.path());
+    let recovered = Db::open_with(crashed.path(), Options::new().read_only(true)).unwrap();
+    assert_eq!(contents(&recovered), contents(&db));
+    assert!(recovered.stats().memtable_bytes < 1000);
 }
 
 #[test]
