@@ -1,5 +1,6 @@
 //! The library as its users meet it. The conformance suite goes much further against the spec.
 
+mod calls;
 mod concurrency;
 mod formats;
 mod growth;
