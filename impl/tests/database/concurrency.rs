@@ -17,19 +17,19 @@ use cobbledb::{
 
 use crate::{assert_says, open_with, small};
 
-type Verdict = fn() -> Result<()>;
+pub(crate) type Verdict = fn() -> Result<()>;
 
-/// A map whose every commit is applied, announces itself, and then waits to be told how to end.
-struct Gated {
+/// A map whose every commit is applied, announces its size, and then waits to be told how to end.
+pub(crate) struct Gated {
     map: Map,
-    entered: Sender<()>,
+    entered: Sender<usize>,
     verdicts: Mutex<Receiver<Verdict>>,
 }
 
 impl Store for Gated {
     fn commit(&self, group: &[Commit], kept: &Snapshots) -> Result<()> {
         self.map.commit(group, kept)?;
-        self.entered.send(()).unwrap();
+        self.entered.send(group.len()).unwrap();
         let verdict = self.verdicts.lock().unwrap().recv().unwrap();
         verdict()
     }
@@ -48,18 +48,22 @@ impl Store for Gated {
     }
 }
 
+pub(crate) fn gated() -> (Gated, Receiver<usize>, Sender<Verdict>) {
+    let ((enter, entered), (verdicts, verdict)) = (channel(), channel());
+    (Gated { map: Map::new(), entered: enter, verdicts: Mutex::new(verdict) }, entered, verdicts)
+}
+
 /// A manager in the middle of committing an increment of `a`.
 struct Pending {
     manager: Manager<Gated>,
     verdicts: Sender<Verdict>,
     leader: JoinHandle<Result<()>>,
-    _entered: Receiver<()>,
+    _entered: Receiver<usize>,
 }
 
 fn pending() -> Pending {
-    let ((enter, entered), (verdicts, verdict)) = (channel(), channel());
-    let manager =
-        Manager::new(Gated { map: Map::new(), entered: enter, verdicts: Mutex::new(verdict) });
+    let (store, entered, verdicts) = gated();
+    let manager = Manager::new(store);
     let leader = increment(&manager);
     entered.recv().unwrap();
     Pending { manager, verdicts, leader, _entered: entered }

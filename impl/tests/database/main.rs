@@ -3,6 +3,7 @@
 mod calls;
 mod concurrency;
 mod formats;
+mod groups;
 mod growth;
 mod histories;
 mod limits;

@@ -1,0 +1,126 @@
+//! How committers wait for a leader, and how they are grouped.
+
+use std::{
+    cell::RefCell,
+    io,
+    ops::{Deref, DerefMut},
+    sync::{
+        atomic::{AtomicU64, Ordering},
+        mpsc::{Receiver, SyncSender, sync_channel},
+    },
+    thread::{self, JoinHandle},
+};
+
+use cobbledb::{
+    internal::{Native, Runtime},
+    store::Effect,
+    txn::Manager,
+};
+
+use crate::concurrency::{Gated, gated};
+
+/// The native runtime, except that a thread tells the test before each pause and each sleep.
+struct Watched;
+
+thread_local!(static WATCHER: RefCell<Option<SyncSender<&'static str>>> = const { RefCell::new(None) });
+
+fn tell(what: &'static str) {
+    WATCHER.with_borrow(|watcher| watcher.as_ref().map(|watcher| watcher.send(what)));
+}
+
+impl Runtime for Watched {
+    type Mutex<T: Send> = <Native as Runtime>::Mutex<T>;
+    type MutexGuard<'a, T: Send + 'a> = <Native as Runtime>::MutexGuard<'a, T>;
+    type RwLock<T: Send + Sync> = <Native as Runtime>::RwLock<T>;
+    type Condvar = <Native as Runtime>::Condvar;
+    type AtomicU64 = AtomicU64;
+    type Thread = JoinHandle<()>;
+
+    const SPINS: u32 = 2;
+
+    fn pause() {
+        tell("pause");
+    }
+
+    fn wait<'a, T: Send + 'a>(
+        condvar: &Self::Condvar,
+        guard: Self::MutexGuard<'a, T>,
+    ) -> Self::MutexGuard<'a, T> {
+        tell("sleep");
+        Native::wait(condvar, guard)
+    }
+
+    fn mutex<T: Send>(value: T) -> Self::Mutex<T> {
+        Native::mutex(value)
+    }
+
+    fn lock<'a, T: Send + 'a>(mutex: &'a Self::Mutex<T>) -> Self::MutexGuard<'a, T> {
+        Native::lock(mutex)
+    }
+
+    fn rwlock<T: Send + Sync>(value: T) -> Self::RwLock<T> {
+        Native::rwlock(value)
+    }
+
+    fn read<T: Send + Sync>(lock: &Self::RwLock<T>) -> impl Deref<Target = T> {
+        Native::read(lock)
+    }
+
+    fn write<T: Send + Sync>(lock: &Self::RwLock<T>) -> impl DerefMut<Target = T> {
+        Native::write(lock)
+    }
+
+    fn notify_all(condvar: &Self::Condvar) {
+        Native::notify_all(condvar);
+    }
+
+    fn atomic(value: u64) -> AtomicU64 {
+        Native::atomic(value)
+    }
+
+    fn load(atomic: &AtomicU64, order: Ordering) -> u64 {
+        Native::load(atomic, order)
+    }
+
+    fn store(atomic: &AtomicU64, value: u64, order: Ordering) {
+        Native::store(atomic, value, order);
+    }
+
+    fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<Self::Thread> {
+        Native::spawn(name, body)
+    }
+
+    fn join(thread: Self::Thread) -> thread::Result<()> {
+        Native::join(thread)
+    }
+}
+
+/// Commits a value of this size on a new thread, which stops at each pause until it is heard.
+fn commit(
+    manager: &Manager<Gated, Watched>,
+    bytes: usize,
+) -> (JoinHandle<()>, Receiver<&'static str>) {
+    let (manager, (watcher, heard)) = (manager.clone(), sync_channel(0));
+    let thread = thread::spawn(move || {
+        WATCHER.set(Some(watcher));
+        manager.apply(b"a", Effect::assign(vec![0; bytes])).unwrap();
+    });
+    (thread, heard)
+}
+
+#[test]
+fn one_follower_polls_before_all_sleep_and_a_group_stops_growing_at_a_mebibyte() {
+    let (store, groups, verdicts) = gated();
+    let manager = Manager::new_in(store, 0);
+    let mut threads = vec![commit(&manager, 0).0];
+    assert_eq!(groups.recv(), Ok(1));
+
+    for due in [&["pause", "pause", "sleep"][..], &["sleep"], &["sleep"]] {
+        let (thread, heard) = commit(&manager, 600 << 10);
+        assert_eq!(Vec::from_iter(heard.iter().take(due.len())), due);
+        threads.push(thread);
+    }
+    (0..3).for_each(|_| verdicts.send(|| Ok(())).unwrap());
+    threads.into_iter().for_each(|thread| thread.join().unwrap());
+    assert_eq!(Vec::from_iter(groups.try_iter()), [2, 1]);
+}
