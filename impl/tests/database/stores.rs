@@ -112,6 +112,26 @@ fn any_store_can_be_checkpointed_and_composed_with_its_successor() {
 }
 
 #[test]
+fn a_checkpoint_splits_a_sum_only_at_a_later_reset_and_keeps_a_delete() {
+    let checkpointed = |history: &[(u64, Effect)]| {
+        let (dir, map, newest) = (scratch(), Map::new(), Timestamp(5));
+        (1..)
+            .zip(history)
+            .for_each(|(ct, (st, effect))| commit(&map, *st, ct, effect.clone()).unwrap());
+        let checkpoint =
+            map.checkpoint(&dir.path().join("c").into(), &Snapshots::new([], newest, newest));
+        let mut walk = Walk::collecting(Window::ALL);
+        checkpoint.unwrap().lookup(b"k", &mut walk).unwrap();
+        Vec::from_iter(walk.into_versions().into_iter().map(|version| version.effect))
+    };
+    let mut history = Vec::from_iter((1..=4).map(|ct| (ct, Effect::Incr(1 << ct))));
+    history.push((3, Effect::assign(0)));
+    assert_eq!(checkpointed(&history), [Effect::Incr(8 + 16), Effect::Incr(2 + 4)]);
+    // An older ministore of some composition may hold the key.
+    assert_eq!(checkpointed(&[(1, Effect::DELETE)]), [Effect::DELETE]);
+}
+
+#[test]
 fn a_composition_writes_to_all_and_refuses_gaps() {
     let (early, late) = (Arc::new(Journal::new()), Arc::new(Map::new()));
     let parts = |late_from: u64| -> [(Window, Box<dyn Store>); 2] {
