@@ -3,7 +3,9 @@
 use cobbledb_spec::{Effect, Isolation, Timestamp, Value};
 
 use crate::{
-    Error, Options, Result, Snapshot, Stats, Transaction, env::Location, levelled::Levelled,
+    Durability, Error, Options, Result, Snapshot, Stats, Transaction,
+    env::{Location, Native, Runtime},
+    levelled::Levelled,
     txn::Manager,
 };
 
@@ -25,7 +27,9 @@ impl Db {
     /// Opens a database with other settings than the defaults.
     pub fn open_with(path: impl Into<Location>, options: Options) -> Result<Self> {
         let (isolation, retention) = (options.isolation, options.retention);
-        let manager = Manager::with_retention(Levelled::open(path, options)?, retention);
+        // A sync takes so long that polling for its end only burns the cores.
+        let polls = if options.durability == Durability::Sync { 0 } else { Native::SPINS };
+        let manager = Manager::with_polls(Levelled::open(path, options)?, retention, polls);
         Ok(Self { manager, isolation })
     }
 

@@ -8,7 +8,7 @@ use super::{
 use crate::{Error, Result, env::Handle, limits::check_size};
 
 /// The most zeros written ahead of the frames at a time.
-const MAX_PADDING: u64 = 256 << 10;
+const MAX_PADDING: u64 = 64 << 10;
 /// Beside a frame this long, extending the file costs little.
 const LARGE_FRAME: usize = 16 << 10;
 /// A buffer that has grown past this is not kept for the next frame.

@@ -38,9 +38,14 @@ impl<S: Store> Manager<S> {
 impl<S: Store, R: Runtime> Manager<S, R> {
     #[doc(hidden)]
     pub fn new_in(store: S, retention: u64) -> Self {
+        Self::with_polls(store, retention, R::SPINS)
+    }
+
+    /// A manager whose committers look for their leader's end `polls` times before they sleep.
+    pub(crate) fn with_polls(store: S, retention: u64, polls: u32) -> Self {
         // One is skipped, so that the last snapshot of an earlier manager is not taken for ours.
         let first = store.high().next();
-        let queue = Queue::new(first, retention);
+        let queue = Queue::new(first, retention, polls);
         Self(Arc::new(Shared { store, queue, first, is_closed: Atomic::new(0) }))
     }
 

@@ -40,6 +40,8 @@ pub(super) struct Queue<R: Runtime> {
     /// How many groups have been led to their end.
     round: Atomic<R>,
     round_ended: Condvar<R>,
+    /// How often a follower looks for the end of the round before it sleeps.
+    polls: u32,
 }
 
 struct State {
@@ -108,7 +110,7 @@ impl State {
 }
 
 impl<R: Runtime> Queue<R> {
-    pub(super) fn new(first: Timestamp, retention: u64) -> Self {
+    pub(super) fn new(first: Timestamp, retention: u64, polls: u32) -> Self {
         let state = State {
             commits: VecDeque::new(),
             first,
@@ -126,6 +128,7 @@ impl<R: Runtime> Queue<R> {
             state: Mutex::new(state),
             round: Atomic::new(0),
             round_ended: Condvar::new(),
+            polls,
         }
     }
 
@@ -255,10 +258,10 @@ impl<R: Runtime> Queue<R> {
     /// Returns once the round has ended, or perhaps sooner.
     fn wait_for_round<'a>(&'a self, mut state: Guard<'a, R, State>) {
         // A buffered write is over in far less time than it takes to sleep and be woken.
-        if R::SPINS > 0 && !state.has_sleepers {
+        if self.polls > 0 && !state.has_sleepers {
             let round = self.round.get();
             drop(state);
-            for _ in 0..R::SPINS {
+            for _ in 0..self.polls {
                 if self.round.get() != round {
                     return;
                 }

@@ -166,3 +166,40 @@ fn heap_size(version: &Version) -> usize {
         length => length + ALLOCATION_OVERHEAD,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn insert(chain: &mut Chain, ct: u64, effect: Effect) -> isize {
+        chain.insert(Version::new(ct, ct, effect), &Snapshots::all(Timestamp::MIN))
+    }
+
+    #[test]
+    fn a_run_of_increments_is_fed_as_one_version() {
+        let mut chain = Chain::default();
+        (1..=100).for_each(|ct| _ = insert(&mut chain, ct, Effect::Incr(ct as i64)));
+        for (low, high, sum) in [(0, 101, 5050), (0, 3, 3), (99, 101, 199), (1, 4, 6)] {
+            let mut walk = Walk::at(Timestamp(high));
+            walk.within(cobbledb_spec::Window::new(low, high), |walk| chain.feed(walk));
+            assert_eq!(walk.last_met(), Some(Timestamp(high - 1)));
+            assert_eq!(walk.into_value(), Some(sum.into()));
+        }
+    }
+
+    #[test]
+    fn growth_adds_up_to_the_values_and_an_allocation_that_doubles() {
+        let mut chain = Chain::default();
+        let mut total = 0;
+        for (ct, links) in (1..).zip([0, 0, 4, 4, 8, 8, 8, 8, 16]) {
+            let value = || Effect::assign(vec![0; 100]);
+            total += insert(&mut chain, ct, value());
+            let allocation = if links == 0 { 0 } else { links * size_of::<Link>() + 16 };
+            assert_eq!(total as usize, ct as usize * 116 + allocation);
+            if ct % 2 == 1 {
+                assert_eq!(insert(&mut chain, ct, value()), 0, "a version counts once");
+            }
+        }
+        assert_eq!(chain.memory(), total as usize);
+    }
+}
