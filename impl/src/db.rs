@@ -3,10 +3,8 @@
 use cobbledb_spec::{Effect, Isolation, Timestamp, Value};
 
 use crate::{
-    Durability, Error, Options, Result, Snapshot, Stats, Transaction,
-    env::{Location, Native, Runtime},
-    levelled::Levelled,
-    txn::Manager,
+    Durability, Error, Options, Result, Snapshot, Stats, Transaction, env::Location,
+    levelled::Levelled, txn::Manager,
 };
 
 /// An open database. Clones are cheap, and share it among threads.
@@ -27,9 +25,8 @@ impl Db {
     /// Opens a database with other settings than the defaults.
     pub fn open_with(path: impl Into<Location>, options: Options) -> Result<Self> {
         let (isolation, retention) = (options.isolation, options.retention);
-        // A sync takes so long that polling for its end only burns the cores.
-        let polls = if options.durability == Durability::Sync { 0 } else { Native::SPINS };
-        let manager = Manager::with_polls(Levelled::open(path, options)?, retention, polls);
+        let syncs = options.durability == Durability::Sync;
+        let manager = Manager::paced(Levelled::open(path, options)?, retention, syncs);
         Ok(Self { manager, isolation })
     }
 

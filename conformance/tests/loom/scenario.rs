@@ -74,7 +74,7 @@ impl Scenario {
     }
 
     fn run<R: Threads>(&self, store: Arc<dyn Store>, site: Arc<dyn Site>) -> Verdict<History> {
-        let run = Run::<R>::new(store, site, self.retention);
+        let run = Run::<R>::new(store, site, self.retention, false);
         run.alone(&self.before);
         run.race(&self.clients);
         run.alone(&self.after);

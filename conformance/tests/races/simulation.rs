@@ -63,7 +63,8 @@ pub(crate) fn simulate(rng: &mut Rng, plant: Option<Plant>) -> Verdict<Reached> 
 
     let levels = MIXES[rng.usize(..MIXES.len())];
     let chores = if is_calm { 0 } else { [0, 60, 200][rng.usize(..3)] };
-    let run = Run::<Shuttle>::new(store, site.clone(), settings.retention);
+    let is_synced = settings.durability == Durability::Sync;
+    let run = Run::<Shuttle>::new(store, site.clone(), settings.retention, is_synced);
     run.race(&scripts(rng, levels, chores));
     run.alone(&[transact(levels[0], [scan()])]);
 
@@ -75,7 +76,6 @@ pub(crate) fn simulate(rng: &mut Rng, plant: Option<Plant>) -> Verdict<Reached> 
 
     let root = disk.fork(0).location("/");
     let (visible, contents) = (history.visible(), recover(root.join(DB))?);
-    let is_synced = settings.durability == Durability::Sync;
     let owed = if is_synced { visible } else { history.persisted.min(visible) };
     let survived = history.judge_survivors(&contents, owed, judge::spec)?;
     site.judge_backups(&root, &history, judge::spec)?;

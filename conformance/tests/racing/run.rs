@@ -64,8 +64,13 @@ struct Client {
 }
 
 impl<R: Threads> Run<R> {
-    pub(crate) fn new(store: Arc<dyn Store>, site: Arc<dyn Site>, retention: u64) -> Arc<Self> {
-        let manager = Manager::new_in(Witness::new(store, R::current), retention);
+    pub(crate) fn new(
+        store: Arc<dyn Store>,
+        site: Arc<dyn Site>,
+        retention: u64,
+        syncs: bool,
+    ) -> Arc<Self> {
+        let manager = Manager::paced(Witness::new(store, R::current), retention, syncs);
         let first = manager.kept().newest();
         Arc::new(Self { manager, site, retention, first, record: Mutex::default() })
     }

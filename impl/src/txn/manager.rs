@@ -31,21 +31,17 @@ impl<S: Store> Manager<S> {
 
     /// A manager that also keeps every snapshot until it is `commits` commits old.
     pub fn with_retention(store: S, commits: u64) -> Self {
-        Self::new_in(store, commits)
+        Self::paced(store, commits, false)
     }
 }
 
 impl<S: Store, R: Runtime> Manager<S, R> {
+    /// With `syncs`, commits wait for each other as suits a store that syncs.
     #[doc(hidden)]
-    pub fn new_in(store: S, retention: u64) -> Self {
-        Self::with_polls(store, retention, R::SPINS)
-    }
-
-    /// A manager whose committers look for their leader's end `polls` times before they sleep.
-    pub(crate) fn with_polls(store: S, retention: u64, polls: u32) -> Self {
+    pub fn paced(store: S, retention: u64, syncs: bool) -> Self {
         // One is skipped, so that the last snapshot of an earlier manager is not taken for ours.
         let first = store.high().next();
-        let queue = Queue::new(first, retention, polls);
+        let queue = Queue::new(first, retention, syncs);
         Self(Arc::new(Shared { store, queue, first, is_closed: Atomic::new(0) }))
     }
 

@@ -40,8 +40,9 @@ pub(super) struct Queue<R: Runtime> {
     /// How many groups have been led to their end.
     round: Atomic<R>,
     round_ended: Condvar<R>,
-    /// How often a follower looks for the end of the round before it sleeps.
-    polls: u32,
+    /// Whether the store syncs. A round then takes so long that followers sleep at once, and that it
+    /// pays for a leader to wait for company.
+    syncs: bool,
 }
 
 struct State {
@@ -54,6 +55,8 @@ struct State {
     /// From where those who are validating against the store will need the commits.
     holds: Vec<Timestamp>,
     is_led: bool,
+    /// How many commits were under way when the last round ended.
+    committers: u64,
     /// Whether this round has outlasted someone's polling, so that others need not try.
     has_sleepers: bool,
     /// The error for the group below `taken`, after which nothing more is written.
@@ -72,6 +75,10 @@ pub(super) enum Refusal {
 impl State {
     fn next(&self) -> Timestamp {
         Timestamp(self.first.0 + self.commits.len() as u64)
+    }
+
+    fn waiting(&self) -> u64 {
+        self.next().0 - self.taken.0
     }
 
     fn since(&self, ct: Timestamp) -> impl Iterator<Item = &(Commit, usize)> {
@@ -110,7 +117,7 @@ impl State {
 }
 
 impl<R: Runtime> Queue<R> {
-    pub(super) fn new(first: Timestamp, retention: u64, polls: u32) -> Self {
+    pub(super) fn new(first: Timestamp, retention: u64, syncs: bool) -> Self {
         let state = State {
             commits: VecDeque::new(),
             first,
@@ -118,6 +125,7 @@ impl<R: Runtime> Queue<R> {
             taken: first,
             holds: Vec::new(),
             is_led: false,
+            committers: 0,
             has_sleepers: false,
             failure: None,
             is_closed: false,
@@ -128,7 +136,7 @@ impl<R: Runtime> Queue<R> {
             state: Mutex::new(state),
             round: Atomic::new(0),
             round_ended: Condvar::new(),
-            polls,
+            syncs,
         }
     }
 
@@ -208,7 +216,18 @@ impl<R: Runtime> Queue<R> {
         Ok(state)
     }
 
-    fn lead(&self, store: &impl Store, mut state: Guard<'_, R, State>) {
+    fn lead<'a>(&'a self, store: &impl Store, mut state: Guard<'a, R, State>) {
+        state.is_led = true;
+        // The clients of the last group are likely to be back in a moment. Without them, two halves
+        // would take turns, and each commit would wait for two syncs.
+        for _ in 0..R::SPINS {
+            if !self.syncs || state.waiting() >= state.committers {
+                break;
+            }
+            drop(state);
+            R::pause();
+            state = self.state.lock();
+        }
         let (mut group, mut size) = (SmallVec::<[Commit; 8]>::new(), 0);
         for (commit, bytes) in state.since(state.taken) {
             if size >= GROUP_BYTES {
@@ -217,8 +236,8 @@ impl<R: Runtime> Queue<R> {
             group.push(commit.clone());
             size += bytes;
         }
-        state.taken.0 += group.len() as u64;
-        state.is_led = true;
+        let led = group.len() as u64;
+        state.taken.0 += led;
         drop(state);
 
         let write = || store.commit(&group, &self.timestamps.kept(MAX_PINS));
@@ -244,6 +263,7 @@ impl<R: Runtime> Queue<R> {
         }
         (state.failure, state.is_led) = (failure, false);
         self.round.set(self.round.get() + 1);
+        state.committers = led + state.waiting();
         let has_sleepers = mem::take(&mut state.has_sleepers);
         drop(state);
         // A thread that is woken may take this one's core at once, so by now nothing must be held.
@@ -258,10 +278,10 @@ impl<R: Runtime> Queue<R> {
     /// Returns once the round has ended, or perhaps sooner.
     fn wait_for_round<'a>(&'a self, mut state: Guard<'a, R, State>) {
         // A buffered write is over in far less time than it takes to sleep and be woken.
-        if self.polls > 0 && !state.has_sleepers {
+        if R::SPINS > 0 && !self.syncs && !state.has_sleepers {
             let round = self.round.get();
             drop(state);
-            for _ in 0..self.polls {
+            for _ in 0..R::SPINS {
                 if self.round.get() != round {
                     return;
                 }

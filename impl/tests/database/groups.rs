@@ -111,7 +111,7 @@ fn commit(
 #[test]
 fn one_follower_polls_before_all_sleep_and_a_group_stops_growing_at_a_mebibyte() {
     let (store, groups, verdicts) = gated();
-    let manager = Manager::new_in(store, 0);
+    let manager = Manager::paced(store, 0, false);
     let mut threads = vec![commit(&manager, 0).0];
     assert_eq!(groups.recv(), Ok(1));
 
@@ -123,4 +123,21 @@ fn one_follower_polls_before_all_sleep_and_a_group_stops_growing_at_a_mebibyte()
     (0..3).for_each(|_| verdicts.send(|| Ok(())).unwrap());
     threads.into_iter().for_each(|thread| thread.join().unwrap());
     assert_eq!(Vec::from_iter(groups.try_iter()), [2, 1]);
+}
+
+#[test]
+fn a_syncing_leader_waits_a_little_for_the_clients_of_the_last_round() {
+    let (store, groups, verdicts) = gated();
+    let manager = Manager::paced(store, 0, true);
+    let (first, _) = commit(&manager, 0);
+    assert_eq!(groups.recv(), Ok(1));
+    let (second, heard) = commit(&manager, 0);
+    assert_eq!(heard.recv(), Ok("sleep"));
+
+    // Two were under way, so the second looks out for another before it goes alone.
+    (0..3).for_each(|_| verdicts.send(|| Ok(())).unwrap());
+    assert_eq!(Vec::from_iter(heard.iter().filter(|&what| what == "pause")).len(), 2);
+    let (third, heard) = commit(&manager, 0);
+    assert_eq!(heard.iter().count(), 0);
+    [first, second, third].into_iter().for_each(|thread| thread.join().unwrap());
 }

@@ -34,12 +34,13 @@ fn run(seed: u64) -> Verdict<Reached> {
     }
     let root = Location::from(dir.path());
     let site = LevelledSite::<Native>::open(root.clone(), None, settings.options);
-    let run = Run::<Native>::new(site.store.clone(), site.clone(), settings.retention);
+    let is_synced = settings.durability == Durability::Sync;
+    let run = Run::<Native>::new(site.store.clone(), site.clone(), settings.retention, is_synced);
 
     let keys = [6, 60][rng.usize(..2)];
     let mut workload = Workload::new(rng, levels, keys, 4);
     // A commit that syncs waits for the disk, however long that takes.
-    let actions = if settings.durability == Durability::Sync { ACTIONS / 8 } else { ACTIONS };
+    let actions = if is_synced { ACTIONS / 8 } else { ACTIONS };
     run.race(&(0..workers).map(|_| workload.script(actions / workers)).collect());
     run.alone(&[transact(levels[0], [scan()]), Action::Close]);
 
