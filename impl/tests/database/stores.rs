@@ -29,6 +29,15 @@ fn assert_filled(store: &dyn Store) {
     let read = |st| store.read(b"k", Timestamp(st)).unwrap().and_then(|value| value.as_counter());
     assert_eq!([1, 2, 3, 4].map(read), [None, Some(50), Some(60), Some(10)]);
     assert_eq!(store.high(), Timestamp(4));
+
+    for direction in [Direction::Forward, Direction::Reverse] {
+        let mut keys = store.scan(&KeyRange::default(), direction, Window::ALL).unwrap();
+        let mut walk = Walk::at(Timestamp(4));
+        assert!(keys.advance().unwrap() && keys.key() == b"k");
+        keys.feed(&mut walk).unwrap();
+        assert_eq!(walk.into_value(), Some(Value::Counter(10)));
+        assert!(!keys.advance().unwrap());
+    }
 }
 
 #[test]
@@ -145,7 +154,10 @@ fn a_composition_writes_to_all_and_refuses_gaps() {
 
     let composed = Composed::over(Window::new(0, 9), parts(2)).unwrap();
     fill(&composed);
+    let kept = Snapshots::all(Timestamp(4));
+    composed.flush(&kept).and(composed.compact(&kept)).and(composed.close()).unwrap();
     assert_filled(&composed);
+    assert_eq!(composed.window(), Window::new(0, 9));
     assert_says(commit(&composed, 9, 9, Effect::DELETE), "commit 9 is outside the window [0, 9)");
     let held = |store: &dyn Store| {
         let mut walk = Walk::collecting(Window::ALL);
