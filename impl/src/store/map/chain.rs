@@ -202,4 +202,15 @@ mod tests {
         }
         assert_eq!(chain.memory(), total as usize);
     }
+
+    #[test]
+    fn an_allocation_shrinks_only_when_a_fold_leaves_less_than_a_quarter_of_it() {
+        for (pinned, capacity) in [(Some(Timestamp(5)), 8), (None, 2)] {
+            let mut chain = Chain::default();
+            (1..=8).for_each(|ct| _ = insert(&mut chain, ct, Effect::DELETE));
+            let kept = Snapshots::new(pinned, Timestamp(9), Timestamp(9));
+            chain.insert(Version::new(9, 9, Effect::DELETE), &kept);
+            assert_eq!(chain.0.capacity(), capacity);
+        }
+    }
 }
