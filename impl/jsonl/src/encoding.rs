@@ -1,5 +1,6 @@
 //! Telling UTF-16 from UTF-8, and turning the one into the other.
 
+use std::borrow::Cow;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
 const BUFFER: usize = 64 << 10;
@@ -10,14 +11,10 @@ const BUFFER: usize = 64 << 10;
 pub(crate) fn as_utf8<'a>(mut source: Box<dyn Read + 'a>) -> io::Result<Box<dyn BufRead + 'a>> {
     let mut start = Vec::new();
     source.by_ref().take(2).read_to_end(&mut start)?;
-    let unit: Option<fn([u8; 2]) -> u16> = match start[..] {
-        [0x1f, 0x8b] => {
-            return Err(io::Error::other("it is compressed with gzip: unpack it first"));
-        }
-        [0xff, 0xfe] | [1..=0x7f, 0] => Some(u16::from_le_bytes),
-        [0xfe, 0xff] | [0, 1..=0x7f] => Some(u16::from_be_bytes),
-        _ => None,
-    };
+    if start == [0x1f, 0x8b] {
+        return Err(io::Error::other("it is compressed with gzip: unpack it first"));
+    }
+    let unit = utf16_unit(&start);
     let source = BufReader::with_capacity(BUFFER, Cursor::new(start).chain(source));
     Ok(match unit {
         Some(unit) => {
@@ -26,6 +23,31 @@ pub(crate) fn as_utf8<'a>(mut source: Box<dyn Read + 'a>) -> io::Result<Box<dyn 
         }
         None => Box::new(source),
     })
+}
+
+/// The whole of a text in either encoding, as UTF-8 with no byte-order mark.
+#[doc(hidden)]
+pub fn decode(text: &[u8]) -> Cow<'_, [u8]> {
+    if utf16_unit(text).is_none() {
+        return without_mark(text).into();
+    }
+    let mut decoded = Vec::new();
+    let read = as_utf8(Box::new(text)).and_then(|mut text| text.read_to_end(&mut decoded));
+    read.expect("reading UTF-16 from memory cannot fail");
+    without_mark(&decoded).to_vec().into()
+}
+
+pub(crate) fn without_mark(text: &[u8]) -> &[u8] {
+    text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text)
+}
+
+/// How to read a code unit, if this is the start of UTF-16.
+fn utf16_unit(start: &[u8]) -> Option<fn([u8; 2]) -> u16> {
+    match start {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Some(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Some(u16::from_be_bytes),
+        _ => None,
+    }
 }
 
 /// Decodes UTF-16. What is not UTF-16 becomes a byte that is not UTF-8, so the line that holds it is

@@ -24,6 +24,11 @@ use self::sealed::{FromJson, ToJson};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Json<T>(pub T);
 
+/// Reads as [`Json`] does, but refuses a field beside `hex`, where dropping it would lose data.
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct Strict<T>(pub T);
+
 /// Writes a field in its JSON form.
 pub fn serialize<T: ToJson + ?Sized, S: Serializer>(field: &T, to: S) -> Result<S::Ok, S::Error> {
     field.write(to)
@@ -31,7 +36,7 @@ pub fn serialize<T: ToJson + ?Sized, S: Serializer>(field: &T, to: S) -> Result<
 
 /// Reads a field from its JSON form.
 pub fn deserialize<'de, T: FromJson, D: Deserializer<'de>>(from: D) -> Result<T, D::Error> {
-    T::read(from)
+    T::read::<false, D>(from)
 }
 
 impl<T: ToJson> Serialize for Json<T> {
@@ -42,7 +47,13 @@ impl<T: ToJson> Serialize for Json<T> {
 
 impl<'de, T: FromJson> Deserialize<'de> for Json<T> {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        T::read(from).map(Json)
+        T::read::<false, D>(from).map(Json)
+    }
+}
+
+impl<'de, T: FromJson> Deserialize<'de> for Strict<T> {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        T::read::<true, D>(from).map(Strict)
     }
 }
 
@@ -60,7 +71,7 @@ mod sealed {
     }
 
     pub trait FromJson: Sized {
-        fn read<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error>;
+        fn read<'de, const STRICT: bool, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error>;
     }
 }
 
@@ -117,33 +128,33 @@ impl ToJson for Vec<(Vec<u8>, Value)> {
 }
 
 impl FromJson for Vec<u8> {
-    fn read<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        from.deserialize_any(BytesVisitor)
+    fn read<'de, const STRICT: bool, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        from.deserialize_any(BytesVisitor::<STRICT>)
     }
 }
 
 impl FromJson for Value {
-    fn read<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        from.deserialize_any(ValueVisitor)
+    fn read<'de, const STRICT: bool, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        from.deserialize_any(ValueVisitor::<STRICT>)
     }
 }
 
 impl<T: FromJson> FromJson for Option<T> {
-    fn read<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        Ok(Option::<Json<T>>::deserialize(from)?.map(|json| json.0))
+    fn read<'de, const STRICT: bool, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        Ok(Option::<Form<T, STRICT>>::deserialize(from)?.map(|form| form.0))
     }
 }
 
 impl FromJson for Vec<(Vec<u8>, Value)> {
-    fn read<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        let entries = Vec::<(Json<Vec<u8>>, Json<Value>)>::deserialize(from)?;
+    fn read<'de, const STRICT: bool, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let entries = Vec::<(Form<Vec<u8>, STRICT>, Form<Value, STRICT>)>::deserialize(from)?;
         Ok(entries.into_iter().map(|(key, value)| (key.0, value.0)).collect())
     }
 }
 
 /// An amount to add to a counter, which is refused for the same reasons as a counter.
 impl FromJson for i64 {
-    fn read<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+    fn read<'de, const STRICT: bool, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         from.deserialize_any(CounterVisitor)
     }
 }
@@ -154,9 +165,18 @@ impl ToJson for i64 {
     }
 }
 
-struct BytesVisitor;
+/// Carries the strictness into an option or a list.
+struct Form<T, const STRICT: bool>(T);
 
-impl<'de> Visitor<'de> for BytesVisitor {
+impl<'de, T: FromJson, const STRICT: bool> Deserialize<'de> for Form<T, STRICT> {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        T::read::<STRICT, D>(from).map(Self)
+    }
+}
+
+struct BytesVisitor<const STRICT: bool>;
+
+impl<'de, const STRICT: bool> Visitor<'de> for BytesVisitor<STRICT> {
     type Value = Vec<u8>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -171,6 +191,9 @@ impl<'de> Visitor<'de> for BytesVisitor {
         let mut hex = None;
         while let Some(field) = object.next_key::<String>()? {
             if field != "hex" {
+                if STRICT {
+                    return Err(de::Error::unknown_field(&field, &["hex"]));
+                }
                 object.next_value::<de::IgnoredAny>()?;
             } else if hex.replace(object.next_value::<String>()?).is_some() {
                 return Err(de::Error::duplicate_field("hex"));
@@ -226,9 +249,9 @@ fn out_of_range<E: de::Error>(number: impl fmt::Display) -> E {
     E::custom(format_args!("{number} is out of range: a counter is a signed 64-bit integer"))
 }
 
-struct ValueVisitor;
+struct ValueVisitor<const STRICT: bool>;
 
-impl<'de> Visitor<'de> for ValueVisitor {
+impl<'de, const STRICT: bool> Visitor<'de> for ValueVisitor<STRICT> {
     type Value = Value;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -240,7 +263,7 @@ impl<'de> Visitor<'de> for ValueVisitor {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, object: A) -> Result<Value, A::Error> {
-        BytesVisitor.visit_map(object).map(Value::Bytes)
+        BytesVisitor::<STRICT>.visit_map(object).map(Value::Bytes)
     }
 
     fn visit_i64<E: de::Error>(self, count: i64) -> Result<Value, E> {

@@ -39,6 +39,8 @@ mod escape;
 pub mod form;
 mod reader;
 
+#[doc(hidden)]
+pub use encoding::decode;
 pub use error::Error;
 pub use escape::Escaped;
 pub use form::Json;

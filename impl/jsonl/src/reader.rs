@@ -7,7 +7,8 @@ use std::{fmt, mem};
 
 use serde::Deserialize;
 
-use crate::{Error, encoding};
+use crate::Error;
+use crate::encoding::{self, without_mark};
 
 /// No format of ours nests a tenth as deep.
 const MAX_DEPTH: usize = 64;
@@ -77,6 +78,7 @@ impl<'a> Reader<'a> {
             }
         }
         let error = |cause| Error::new(&self.name, Some(self.number), cause);
+        // Files that were joined with `cat` have marks further down too.
         match str::from_utf8(without_mark(&self.line)) {
             Ok(text) if !text.starts_with('\0') => {
                 Ok(Some(Line::new(&self.name, self.number, text)))
@@ -125,11 +127,6 @@ impl fmt::Debug for Reader<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Reader").field("name", &self.name).finish_non_exhaustive()
     }
-}
-
-/// Files that were joined with `cat` have marks further down too.
-fn without_mark(line: &[u8]) -> &[u8] {
-    line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line)
 }
 
 fn trim(line: &[u8]) -> &[u8] {
