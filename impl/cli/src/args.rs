@@ -48,7 +48,8 @@ impl Database {
                     thread::sleep(Duration::from_millis(10));
                 }
                 Err(error @ Error::Locked { .. }) => {
-                    return Err(Failure::from(error).and("stop what has it, or raise --wait"));
+                    let advice = "stop what has it, raise --wait, or ask the server if one has it";
+                    return Err(Failure::from(error).and(advice));
                 }
                 opened => return Ok(opened?),
             }
@@ -61,7 +62,7 @@ impl Database {
 pub(crate) struct Notation {
     /// Read the keys and values on the command line as hex digits
     #[arg(long)]
-    hex: bool,
+    pub(crate) hex: bool,
 }
 
 impl Notation {
@@ -71,13 +72,42 @@ impl Notation {
             return Ok(text);
         }
         hex::decode(text.strip_prefix(b"0x").unwrap_or(&text)).map_err(|_| {
-            Failure::invalid(format!("{} is not hex, with two digits a byte", quoted(&text)))
+            let failure =
+                Failure::invalid(format!("{} is not hex, with two digits a byte", quoted(&text)));
+            if text.contains(&b'\\') {
+                failure.and("`scan --print-hex` prints it so")
+            } else {
+                failure
+            }
         })
     }
 
     pub(crate) fn key(self, argument: OsString) -> Result<Vec<u8>> {
         let key = self.bytes(argument)?;
         check_key(&key).map(|()| key)
+    }
+}
+
+/// A range of keys. Every bound that is given applies.
+#[derive(clap::Args)]
+#[group(id = "range")]
+pub(crate) struct Range {
+    /// Only the keys that begin so
+    #[arg(long, allow_hyphen_values = true)]
+    prefix: Option<OsString>,
+    /// Only this key and those above it
+    #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+    from: Option<OsString>,
+    /// Only the keys below this one
+    #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+    to: Option<OsString>,
+}
+
+impl Range {
+    /// Its `prefix`, `from` and `to`.
+    pub(crate) fn bounds(self, notation: Notation) -> Result<[Option<Vec<u8>>; 3]> {
+        let read = |bound: Option<_>| bound.map(|bound| notation.bytes(bound)).transpose();
+        Ok([read(self.prefix)?, read(self.from)?, read(self.to)?])
     }
 }
 

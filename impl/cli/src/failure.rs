@@ -34,6 +34,16 @@ pub(crate) enum Code {
     TooManyTransactions,
     TooManyConnections,
     Timeout,
+    Overloaded,
+    PreconditionFailed,
+    RangeNotSatisfiable,
+    ExpectationFailed,
+    UnsupportedEncoding,
+    NotAcceptable,
+    NotImplemented,
+    Misdirected,
+    IdempotencyKeyReused,
+    BackupExists,
 
     OutcomeUnknown,
     Unavailable,
@@ -41,7 +51,7 @@ pub(crate) enum Code {
     Failed,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub(crate) struct Failure {
     #[serde(rename = "error")]
     pub(crate) code: Code,

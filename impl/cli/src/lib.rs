@@ -1,4 +1,4 @@
-//! The `cobbledb` command: data commands, and the HTTP server.
+//! The `cobbledb` command: data commands, and the HTTP server. Nothing here is a public interface.
 
 mod args;
 mod commands;
@@ -6,13 +6,16 @@ mod composition;
 mod data;
 mod failure;
 mod output;
+mod paths;
 mod server;
 mod signals;
 
-use std::process::ExitCode;
+use std::{env, process::ExitCode};
 
 use clap::Parser;
 
+#[doc(hidden)]
+pub use crate::server::exchange;
 use crate::{
     commands::{export, import, keys, scan, stats, upkeep},
     failure::Result,
@@ -65,7 +68,7 @@ impl Command {
         match self {
             Self::Put(put) => put.run(),
             Self::Get(get) => get.run(out),
-            Self::Delete(delete) => delete.run(),
+            Self::Delete(delete) => delete.run(out),
             Self::Incr(incr) => incr.run(out),
             Self::Scan(scan) => scan.run(out),
             Self::Import(import) => import.run(out),
@@ -79,8 +82,18 @@ impl Command {
     }
 }
 
-fn main() -> ExitCode {
-    let Cli { command, json } = Cli::parse();
+/// A usage error quotes the arguments, so it is made again from arguments that are safe to print.
+fn parse() -> Cli {
+    Cli::try_parse().unwrap_or_else(|error| {
+        let harmless = env::args_os().map(|word| output::harmless(word.as_encoded_bytes()));
+        let again = Cli::try_parse_from(harmless).err();
+        again.unwrap_or_else(|| clap::Error::new(error.kind())).exit()
+    })
+}
+
+#[doc(hidden)]
+pub fn main() -> ExitCode {
+    let Cli { command, json } = parse();
     let mut out = Output::standard(json);
     let ran = command.run(&mut out);
     match ran.and(out.flush()) {

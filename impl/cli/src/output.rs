@@ -30,8 +30,9 @@ impl Output {
     }
 
     pub(crate) fn file(file: File, path: &Path) -> Self {
+        let is_terminal = file.is_terminal();
         let sink = BufWriter::with_capacity(64 << 10, Box::new(file) as _);
-        Self { sink, name: path.display().to_string(), is_terminal: false, is_json: true }
+        Self { sink, name: path.display().to_string(), is_terminal, is_json: true }
     }
 
     pub(crate) fn line(&mut self, text: impl fmt::Display) -> Result<()> {
@@ -44,7 +45,7 @@ impl Output {
 
     /// Says what a command did, in one form or the other.
     pub(crate) fn summary(&mut self, text: &str, json: serde_json::Value) -> Result<()> {
-        if self.is_json { self.json(&json) } else { self.line(text) }
+        if self.is_json { self.json(&json) } else { self.line(harmless(text.as_bytes())) }
     }
 
     /// One line of an export.
@@ -82,18 +83,35 @@ impl Output {
 
 /// Tells of a failure on standard error, and gives the exit status for it.
 pub(crate) fn report(failure: &Failure, is_json: bool) -> u8 {
-    // If standard error is gone too, the status is all that is left.
-    let _ = match failure.code {
-        Code::ClosedPipe => Ok(()),
-        _ if is_json => write_json(&mut LineWriter::new(io::stderr()), failure, true),
-        _ => writeln!(io::stderr(), "cobbledb: {}", failure.message),
-    };
+    if failure.code != Code::ClosedPipe {
+        tell(&failure.message, is_json.then_some(failure));
+    }
     match failure.code {
         Code::ClosedPipe => 0,
         Code::KeyNotFound => 1,
         Code::Corrupt => 3,
         _ => 2,
     }
+}
+
+/// Tells on standard error of something that does not fail the command.
+pub(crate) fn warn(message: &str, is_json: bool) {
+    tell(message, is_json.then(|| serde_json::json!({ "warning": message })));
+}
+
+fn tell(message: &str, json: Option<impl Serialize>) {
+    // If standard error is gone, the exit status is all that is left.
+    let _ = match json {
+        Some(json) => write_json(&mut LineWriter::new(io::stderr()), &json, true),
+        None => writeln!(io::stderr(), "cobbledb: {}", harmless(message.as_bytes())),
+    };
+}
+
+/// One line that cannot garble a terminal, for text that may hold a path or an argument. Backslashes
+/// stay single, so what is escaped already is not escaped again.
+pub(crate) fn harmless(text: &[u8]) -> String {
+    let pieces = text.split(|&byte| byte == b'\\').map(|piece| Escaped::new(piece).to_string());
+    Vec::from_iter(pieces).join("\\")
 }
 
 /// "1 record", "2 records".

@@ -5,7 +5,7 @@
 
 use std::{
     fs::File,
-    io::{self, IsTerminal},
+    io::{self, BufRead, BufReader, IsTerminal, Read},
     path::{Path, PathBuf},
     process,
     sync::Arc,
@@ -13,13 +13,13 @@ use std::{
 };
 
 use cobbledb::{Db, Isolation, MAX_KEY_BYTES, MAX_VALUE_BYTES, Options, Value};
-use cobbledb_jsonl::{Reader, form};
+use cobbledb_jsonl::{Line, Reader, form::Strict};
 use indicatif::ProgressBar;
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::progress;
+use super::{formats, progress};
 use crate::{
     args::Database,
     data::{self, check_key, check_value},
@@ -54,12 +54,16 @@ pub(crate) struct Import {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
+struct Fields {
+    key: Strict<Vec<u8>>,
+    // Otherwise serde would take a missing value for null, which deletes.
+    #[serde(deserialize_with = "Strict::deserialize")]
+    value: Strict<Option<Value>>,
+}
+
 struct Record {
-    #[serde(with = "form")]
     key: Vec<u8>,
-    #[serde(with = "form")]
     value: Option<Value>,
-    #[serde(skip)]
     line: u64,
 }
 
@@ -74,10 +78,10 @@ struct Stored {
 
 impl Import {
     pub(crate) fn run(self, out: &mut Output) -> Result<()> {
-        let (reader, bar) = open(&self.file)?;
+        let (name, source, bar) = open(&self.file)?;
         let stored = Arc::new(Mutex::new(Stored::default()));
         report_interruption(stored.clone(), bar.clone(), out.is_json)?;
-        let imported = self.load(reader, &stored);
+        let imported = reader(name, source).and_then(|reader| self.load(reader, &stored));
         bar.finish_and_clear();
 
         let stored = *stored.lock();
@@ -110,31 +114,48 @@ impl Import {
     }
 }
 
-fn open(path: &Path) -> Result<(Reader<'static>, ProgressBar)> {
+/// The input's name, the input, and a bar that follows it.
+fn open(path: &Path) -> Result<(String, Box<dyn Read>, ProgressBar)> {
     const STREAM: &str = "{spinner} {bytes} read, {bytes_per_sec}";
     const FILE: &str = "{wide_bar} {bytes} of {total_bytes}, {eta} left";
     if path == Path::new("-") {
         // A bar would draw over what is being typed.
         let is_typed = io::stdin().is_terminal();
         let bar = if is_typed { ProgressBar::hidden() } else { progress(STREAM, None) };
-        return Ok((
-            Reader::new("standard input", bar.wrap_read(io::stdin()), MAX_LINE_BYTES),
-            bar,
-        ));
+        return Ok(("standard input".to_owned(), Box::new(bar.wrap_read(io::stdin())), bar));
     }
     let name = path.display().to_string();
+    if path.is_dir() {
+        let advice = "if it is a database, pipe its `export` into `import`";
+        return Err(Failure::invalid(format!("{name} is a directory: {advice}")));
+    }
     let file = File::open(path).map_err(|e| Failure::cannot(format_args!("read {name}"), e))?;
     let length = file.metadata().ok().filter(|about| about.is_file()).map(|about| about.len());
     let bar = progress(if length.is_some() { FILE } else { STREAM }, length);
-    Ok((Reader::new(name, bar.wrap_read(file), MAX_LINE_BYTES), bar))
+    Ok((name, Box::new(bar.wrap_read(file)), bar))
+}
+
+fn reader(name: String, source: impl Read + 'static) -> Result<Reader<'static>> {
+    let mut source = BufReader::new(source);
+    let start = source.fill_buf().map_err(|e| Failure::cannot(format_args!("read {name}"), e))?;
+    if let Some(format) = formats::of_file(start) {
+        return Err(Failure::invalid(format!("{name}: {format}")));
+    }
+    // On a terminal, reading past the end would wait for it to be typed again.
+    let rest = if start.is_empty() { 0 } else { u64::MAX };
+    Ok(Reader::new(name, source.take(rest), MAX_LINE_BYTES))
 }
 
 fn read_record(reader: &mut Reader<'_>) -> Result<Option<Record>> {
-    let Some(line) = reader.next_line()? else { return Ok(None) };
-    let record = Record { line: line.number(), ..line.parse()? };
-    let checked = check_key(&record.key).and(record.value.as_ref().map_or(Ok(()), check_value));
+    Ok(reader.next_line()?.map(parse_record).transpose()?)
+}
+
+fn parse_record(line: Line<'_>) -> Result<Record, cobbledb_jsonl::Error> {
+    let name_format = |error| formats::of_line(line.text()).map_or(error, |it| line.error(it));
+    let Fields { key: Strict(key), value: Strict(value) } = line.parse().map_err(name_format)?;
+    let checked = check_key(&key).and(value.as_ref().map_or(Ok(()), check_value));
     checked.map_err(|failure| line.error(failure.message))?;
-    Ok(Some(record))
+    Ok(Record { key, value, line: line.number() })
 }
 
 fn commit(db: &Db, batch: &mut Vec<Record>, stored: &Mutex<Stored>) -> Result<()> {

@@ -1,4 +1,4 @@
-//! The commands on one key.
+//! The commands that put, get, delete and increment.
 
 use std::{
     ffi::OsString,
@@ -10,10 +10,10 @@ use std::{
 use cobbledb::{MAX_VALUE_BYTES, Value};
 
 use crate::{
-    args::{Database, Notation},
-    data::{check_value, increment, parse_counter},
-    failure::{Code, Failure, Result},
-    output::Output,
+    args::{Database, Notation, Range},
+    data::{Selection, check_value, counter, parse_counter},
+    failure::{Failure, Result},
+    output::{Output, count},
 };
 
 /// Set a key, creating the database if need be
@@ -112,27 +112,40 @@ fn print(out: &mut Output, key: &[u8], value: Option<Value>) -> Result<()> {
     }
 }
 
-/// Remove a key, if it is there
+/// Remove a key if it is there, or all the keys of a prefix or a range
+///
+/// Up to about 400,000 keys go in one transaction. More go in several, from the lowest key up.
 #[derive(clap::Args)]
 #[command(
     allow_negative_numbers = true,
     after_help = "\
 Examples:
-  cobbledb delete shop fruit/apple"
+  cobbledb delete shop fruit/apple
+  cobbledb delete shop --prefix fruit/
+  cobbledb delete shop --from log/2025 --to log/2026"
 )]
 pub(crate) struct Delete {
     #[command(flatten)]
     database: Database,
     /// The key
-    key: OsString,
+    #[arg(required_unless_present = "range", conflicts_with = "range")]
+    key: Option<OsString>,
+    #[command(flatten)]
+    range: Range,
     #[command(flatten)]
     notation: Notation,
 }
 
 impl Delete {
-    pub(crate) fn run(self) -> Result<()> {
-        let key = self.notation.key(self.key)?;
-        self.database.update(false, |db| Ok(db.delete(key)?))
+    pub(crate) fn run(self, out: &mut Output) -> Result<()> {
+        if let Some(key) = self.key {
+            let key = self.notation.key(key)?;
+            return self.database.update(false, |db| Ok(db.delete(key)?));
+        }
+        let range = Selection::for_deletion(self.range.bounds(self.notation)?)?;
+        let deleted = self.database.update(false, |db| range.delete(db))?;
+        let text = format!("deleted {}", count(deleted, "key"));
+        out.summary(&text, serde_json::json!({ "deleted": deleted }))
     }
 }
 
@@ -164,12 +177,11 @@ impl Incr {
         let key = self.notation.key(self.key)?;
         let amount = parse_counter(self.amount.as_encoded_bytes())?;
         let sum = self.database.update(true, |db| {
-            increment(db, &key, amount).map_err(|failure| match failure.code {
-                Code::WrongType => failure.and("`put --counter` replaces them with one"),
-                _ => failure,
-            })?;
-            Ok(db.get(&key)?)
+            let before = counter(&key, db.get(&key)?.as_ref())
+                .map_err(|failure| failure.and("`put --counter` replaces them with one"))?;
+            db.incr(&key, amount)?;
+            Ok(before.wrapping_add(amount))
         })?;
-        print(out, &key, sum)
+        print(out, &key, Some(sum.into()))
     }
 }

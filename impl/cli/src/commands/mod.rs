@@ -1,6 +1,7 @@
 //! Every command but `serve`. Each is a struct of its arguments, whose comments are its help.
 
 pub(crate) mod export;
+mod formats;
 pub(crate) mod import;
 pub(crate) mod keys;
 pub(crate) mod scan;

@@ -8,9 +8,10 @@ use std::{
     path::Path,
 };
 
-use axum::http::{HeaderMap, header, uri::Authority};
+use axum::http::{HeaderMap, Uri, header, uri::Authority};
 use subtle::ConstantTimeEq;
 
+use super::headers::authorities;
 use crate::failure::{Code, Failure, Result};
 
 const TOKEN_VARIABLE: &str = "COBBLEDB_TOKEN";
@@ -27,6 +28,7 @@ pub(super) fn token(file: Option<&Path>) -> Result<Option<Vec<u8>>> {
     Ok(Some(token))
 }
 
+#[derive(Default)]
 pub(super) struct Access {
     token: Option<Vec<u8>>,
 }
@@ -34,38 +36,26 @@ pub(super) struct Access {
 impl Access {
     /// The rules for a server at `address`, or a refusal to listen there.
     pub(super) fn new(address: SocketAddr, token: Option<Vec<u8>>) -> Result<Self> {
-        let token = token.map(|token| token.trim_ascii().to_vec());
-        match &token {
-            None if !is_loopback(address.ip()) => Err(Failure::invalid(format!(
+        if token.is_none() && !is_loopback(address.ip()) {
+            return Err(Failure::invalid(format!(
                 "{address} is not a loopback address, so it needs a bearer token: give one with \
                  --token-file or in {TOKEN_VARIABLE}"
-            ))),
-            Some(token)
-                if !TOKEN_LENGTHS.contains(&token.len())
-                    || !token.iter().all(u8::is_ascii_graphic) =>
-            {
-                Err(Failure::invalid(format!(
-                    "the token must be {} to {} ASCII characters with no spaces; \
-                     `head -c 24 /dev/urandom | base64` makes one",
-                    TOKEN_LENGTHS.start(),
-                    TOKEN_LENGTHS.end()
-                )))
-            }
-            _ => Ok(Self { token }),
+            )));
         }
+        Ok(Self { token: token.as_deref().map(parse_token).transpose()? })
     }
 
     /// Refuses a request that a web page may have made.
-    pub(super) fn check_origin(&self, headers: &HeaderMap) -> Result<()> {
+    pub(super) fn check_origin(&self, target: &Uri, headers: &HeaderMap) -> Result<()> {
         // We serve no pages, so no origin is ours. `none` marks an address that the user typed.
-        let site = headers.get("sec-fetch-site");
-        if headers.contains_key(header::ORIGIN) || site.is_some_and(|site| site != "none") {
+        let mut sites = headers.get_all("sec-fetch-site").iter();
+        if headers.contains_key(header::ORIGIN) || sites.any(|site| site != "none") {
             return Err(Failure::new(Code::Forbidden, "requests from web pages are refused"));
         }
         // A page whose own name has been pointed at us may send neither header. But it sends that
         // name, and it does not know the token.
-        let mut hosts = headers.get_all(header::HOST).iter();
-        if self.token.is_none() && !hosts.all(|host| names_loopback(host.as_bytes())) {
+        let mut names = authorities(target, headers).flatten();
+        if self.token.is_none() && !names.all(|name| names_loopback(&name)) {
             let message = "without a token, the Host must be localhost or a loopback address";
             return Err(Failure::new(Code::Forbidden, message));
         }
@@ -74,7 +64,9 @@ impl Access {
 
     pub(super) fn check_token(&self, headers: &HeaderMap) -> Result<()> {
         let Some(token) = &self.token else { return Ok(()) };
-        let credentials = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
+        let mut lines = headers.get_all(header::AUTHORIZATION).iter();
+        let credentials = lines.next().filter(|_| lines.next().is_none());
+        let credentials = credentials.and_then(|value| value.to_str().ok());
         match credentials.and_then(|credentials| credentials.split_once(' ')) {
             Some((scheme, given))
                 if scheme.eq_ignore_ascii_case("bearer")
@@ -90,16 +82,33 @@ impl Access {
     }
 }
 
+/// Takes the token as any editor saves it. A refusal must not quote it.
+fn parse_token(text: &[u8]) -> Result<Vec<u8>> {
+    let text = cobbledb_jsonl::decode(text);
+    let token = text.trim_ascii();
+    let fault = match token.iter().find(|byte| !byte.is_ascii_graphic()) {
+        None if TOKEN_LENGTHS.contains(&token.len()) => return Ok(token.to_vec()),
+        None => format!("{} characters", token.len()),
+        Some(_) if token.iter().any(|byte| b"\r\n".contains(byte)) => "several lines".to_owned(),
+        Some(b' ' | b'\t') => "a space".to_owned(),
+        Some(_) => "a character that is not printable ASCII".to_owned(),
+    };
+    Err(Failure::invalid(format!(
+        "the token must be {} to {} ASCII characters with no spaces, and this one has {fault}; \
+         `head -c 24 /dev/urandom | base64` makes one",
+        TOKEN_LENGTHS.start(),
+        TOKEN_LENGTHS.end()
+    )))
+}
+
 fn is_loopback(address: IpAddr) -> bool {
     address.to_canonical().is_loopback()
 }
 
-fn names_loopback(host: &[u8]) -> bool {
-    Authority::try_from(host).is_ok_and(|authority| {
-        let name = authority.host();
-        name.eq_ignore_ascii_case("localhost")
-            || name.trim_matches(['[', ']']).parse().is_ok_and(is_loopback)
-    })
+fn names_loopback(authority: &Authority) -> bool {
+    let name = authority.host();
+    name.eq_ignore_ascii_case("localhost")
+        || name.trim_matches(['[', ']']).parse().is_ok_and(is_loopback)
 }
 
 #[cfg(test)]
@@ -130,14 +139,23 @@ mod tests {
     }
 
     #[test]
+    fn a_token_may_be_saved_in_any_encoding() {
+        for text in ["#123456789abcdef", "\u{feff}#123456789abcdef\r\n"] {
+            let utf16 = |order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
+            for bytes in [Vec::from(text), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+                assert_eq!(parse_token(&bytes).unwrap(), b"#123456789abcdef");
+            }
+        }
+    }
+
+    #[test]
     fn a_name_that_only_looks_like_loopback_is_not_taken_for_it() {
         for host in ["localhost", "LocalHost:80", "127.0.0.1:7622", "[::1]:7622"] {
-            assert!(names_loopback(host.as_bytes()), "{host}");
+            assert!(names_loopback(&host.parse().unwrap()), "{host}");
         }
-        for host in
-            ["", "localhost.example", "127.0.0.1.example:80", "0.0.0.0", "localhost@a.example"]
+        for host in ["localhost.example", "127.0.0.1.example:80", "0.0.0.0", "localhost@a.example"]
         {
-            assert!(!names_loopback(host.as_bytes()), "{host}");
+            assert!(!names_loopback(&host.parse().unwrap()), "{host}");
         }
     }
 }

@@ -3,7 +3,7 @@
 //! `axum::serve` would do, but it has no limit on connections, and at shutdown it waits for a
 //! stalled client for ever.
 
-use std::{io::ErrorKind, pin::pin, sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use axum::Router;
 use hyper::server::conn::http1;
@@ -12,28 +12,27 @@ use hyper_util::{
     service::TowerToHyperService,
 };
 use tokio::{
+    io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
     sync::watch,
     task::JoinSet,
     time::{sleep, timeout},
 };
 
-use super::{Server, request::PATIENCE, routes};
+use super::{Server, descriptors::Allowance, routes, socket::Socket};
 
 /// How long a connection that has to end gets for its last exchange.
 const GRACE: Duration = Duration::from_secs(3);
-
-/// How many connections over the limit are being told so at one time. More wait to be accepted.
-const MAX_REFUSALS: usize = 64;
 
 /// Serves until `stop` ends, and then for at most the grace period.
 pub(super) async fn serve(
     listener: TcpListener,
     server: &Arc<Server>,
-    limit: usize,
+    allowance: Allowance,
     stop: impl Future<Output = ()>,
 ) {
-    let (router, refuser) = (routes::router(server), routes::refuser(server, limit));
+    let (router, refuser) = (routes::router(server), routes::refuser(server, allowance.served));
+    let patience = server.limits.client_timeout;
     let (announce_stop, stopping) = watch::channel(false);
     let (mut served, mut refused) = (JoinSet::new(), JoinSet::new());
     let mut stop = pin!(stop);
@@ -44,12 +43,12 @@ pub(super) async fn serve(
             () = &mut stop => break,
             Some(_) = served.join_next() => {}
             Some(_) = refused.join_next() => {}
-            accepted = listener.accept(), if refused.len() < MAX_REFUSALS => match accepted {
-                Ok((stream, _)) if served.len() < limit => {
-                    served.spawn(converse(stream, router.clone(), stopping.clone()));
+            accepted = listener.accept(), if refused.len() < allowance.refused => match accepted {
+                Ok((stream, _)) if served.len() < allowance.served => {
+                    served.spawn(converse(stream, router.clone(), patience, stopping.clone()));
                 }
                 Ok((stream, _)) => {
-                    let refusal = converse(stream, refuser.clone(), stopping.clone());
+                    let refusal = converse(stream, refuser.clone(), patience, stopping.clone());
                     refused.spawn(timeout(GRACE, refusal));
                 }
                 // Most likely we are out of file descriptors, which only time can cure.
@@ -63,17 +62,29 @@ pub(super) async fn serve(
     let _ = timeout(GRACE, async { while served.join_next().await.is_some() {} }).await;
 }
 
+/// HTTP/1.1 on one connection. `patience` is how long the head of a request may take.
+pub(super) fn speak_http<Io: AsyncRead + AsyncWrite + Unpin>(
+    io: Io,
+    router: Router,
+    patience: Duration,
+) -> http1::Connection<TokioIo<Io>, TowerToHyperService<Router>> {
+    http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(patience)
+        .half_close(true)
+        .serve_connection(TokioIo::new(io), TowerToHyperService::new(router))
+}
+
 /// Errors are ignored, since each means that the client has gone or does not speak HTTP.
-async fn converse(mut stream: TcpStream, router: Router, mut stopping: watch::Receiver<bool>) {
-    let _ = stream.set_nodelay(true);
+async fn converse(
+    stream: TcpStream,
+    router: Router,
+    patience: Duration,
+    mut stopping: watch::Receiver<bool>,
+) {
+    let mut socket = Socket::new(stream, patience);
     {
-        let mut connection = pin!(
-            http1::Builder::new()
-                .timer(TokioTimer::new())
-                .header_read_timeout(PATIENCE)
-                .half_close(true)
-                .serve_connection(TokioIo::new(&mut stream), TowerToHyperService::new(router))
-        );
+        let mut connection = pin!(speak_http(&mut socket, router, patience));
         tokio::select! {
             _ = &mut connection => {}
             _ = stopping.changed() => {
@@ -84,20 +95,7 @@ async fn converse(mut stream: TcpStream, router: Router, mut stopping: watch::Re
         }
     }
     tokio::select! {
-        _ = timeout(GRACE, discard_input(&stream)) => {}
+        _ = timeout(GRACE, socket.close()) => {}
         _ = stopping.changed() => {}
-    }
-}
-
-/// Closing with input unread resets the connection. A client that is still sending a body which we
-/// have refused would then see a broken pipe, and not the reason.
-async fn discard_input(stream: &TcpStream) {
-    let mut buffer = vec![0; 64 << 10];
-    while stream.readable().await.is_ok() {
-        match stream.try_read(&mut buffer) {
-            Ok(1..) => tokio::task::yield_now().await,
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-            Ok(0) | Err(_) => return,
-        }
     }
 }

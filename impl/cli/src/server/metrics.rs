@@ -2,13 +2,10 @@
 
 use std::{collections::BTreeMap, fmt::Display, time::Duration};
 
-use axum::{
-    http::{StatusCode, header},
-    response::{IntoResponse, Response},
-};
+use axum::http::StatusCode;
 use parking_lot::Mutex;
 
-use super::{Server, request::Request};
+use super::{Server, reply::Reply, request::Request};
 use crate::{composition::Composition, failure::Result};
 
 /// The upper bounds of the histogram's buckets, in seconds.
@@ -41,7 +38,7 @@ impl Metrics {
     }
 }
 
-pub(super) fn report(server: &Server, _: Request) -> Result<Response> {
+pub(super) fn report(server: &Server, _: Request) -> Result<Reply> {
     let (stats, traffic) = (server.db.stats(), server.metrics.0.lock().clone());
     let (open, expired) = (server.transactions.open_count(), server.transactions.expired_count());
     let written = stats.checkpoint_bytes_written;
@@ -56,6 +53,12 @@ pub(super) fn report(server: &Server, _: Request) -> Result<Response> {
         ("expired_transactions_total", "Transactions aborted for being idle.", expired),
         ("open_transactions", "Transactions that are open between requests.", open),
         ("open_connections", "Connections that are being served.", traffic.connections),
+        ("paging_snapshots", "Snapshots that are kept for further pages.", server.pages.count()),
+        (
+            "client_memory_bytes",
+            "Memory of bodies, replies and transactions.",
+            server.memory.used(),
+        ),
         ("memtable_bytes", "Memory that memtables use.", stats.memtable_bytes),
         ("cache_bytes", "Memory that cached blocks use.", stats.cache_bytes),
         ("index_bytes", "Memory that indexes and filters use.", stats.index_bytes),
@@ -87,8 +90,7 @@ pub(super) fn report(server: &Server, _: Request) -> Result<Response> {
     page.sample("_sum", traffic.time.as_secs_f64());
     page.sample("_count", requests);
 
-    let content_type = [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")];
-    Ok((content_type, page.text).into_response())
+    Ok(Reply::ok("text/plain; version=0.0.4; charset=utf-8", page.text))
 }
 
 #[derive(Default)]

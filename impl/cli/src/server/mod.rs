@@ -1,182 +1,121 @@
 //! The HTTP server.
 //!
 //! ```text
-//!   connections ─▶ routes ─▶ access ─▶ request ─┬─▶ keys ─────────┬─▶ Db
-//!                                               └─▶ transactions ─┘
-//!   ╰──────────── tokio's threads ───────────╯  ╰─ blocking threads ─╯
+//!   connections ─▶ routes ─▶ access ─▶ headers ─▶ request ─┬─▶ keys, pages ──┬─▶ Db
+//!                                                          ├─▶ transactions ─┤
+//!                                                          └─▶ upkeep ───────┘
+//!   ╰───────────────── tokio's threads ─────────────────╯  ╰─ blocking threads ─╯
 //! ```
 //!
 //! Only `connections`, `routes` and reading a body are asynchronous. A handler is a plain function
 //! from a whole request to a whole reply, so it may wait for the disk.
+//!
+//! All that a client can make the server hold has a bound, kept by one module: `descriptors`,
+//! `memory`, open transactions (`registry`), snapshots (`pages`) and past `answers`.
 
 mod access;
+mod answers;
+mod command;
+mod conditions;
 mod connections;
+mod descriptors;
+mod headers;
+mod in_memory;
 mod keys;
+mod limits;
+mod memory;
 mod metrics;
 mod operations;
+mod pages;
+mod ranges;
 mod registry;
 mod reply;
 mod request;
 mod routes;
+mod session;
+mod socket;
 mod transactions;
+mod upkeep;
 
-use std::{
-    net::{Ipv4Addr, SocketAddr},
-    path::PathBuf,
-    sync::{Arc, atomic::AtomicBool},
-    time::Duration,
+use std::sync::Arc;
+
+use cobbledb::{Db, Isolation, Transaction};
+use parking_lot::Mutex;
+
+pub(crate) use self::command::Serve;
+pub use self::in_memory::exchange;
+use self::{
+    access::Access, answers::Answers, keys::KeyLocks, limits::Limits, memory::Memory,
+    metrics::Metrics, pages::Pages, registry::Registry, upkeep::Backups,
 };
-
-use cobbledb::{Db, Durability, Isolation, Options};
-use tokio::net::TcpListener;
-
-use self::{access::Access, metrics::Metrics, registry::Registry};
 use crate::{
-    args::{Database, seconds, size},
     failure::{Code, Failure, Result},
-    output::Output,
-    signals::stop_requested,
+    output,
 };
-
-/// Serve the database over HTTP, creating it if need be
-///
-/// It prints its address once it takes requests, and closes cleanly on SIGTERM or SIGINT. An address
-/// other than loopback needs a bearer token, from --token-file or the environment variable
-/// COBBLEDB_TOKEN.
-#[derive(clap::Args)]
-#[command(after_help = r#"Examples:
-  cobbledb serve shop
-  curl -X PUT localhost:7622/v1/keys/fruit/apple -d red
-  curl localhost:7622/v1/keys/fruit/apple
-  curl localhost:7622/v1/transact -d '{"ops":[{"op":"incr","key":"stock","by":1}]}'"#)]
-pub(crate) struct Serve {
-    #[command(flatten)]
-    database: Database,
-    /// The IP address and port; with port 0 the system picks one
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7622", value_parser = address)]
-    listen: SocketAddr,
-    /// A file with the bearer token that every request must carry
-    #[arg(long, value_name = "FILE")]
-    token_file: Option<PathBuf>,
-    /// What a commit has survived when it is acknowledged: a power loss (sync), or a killed
-    /// process (buffered)
-    #[arg(long, value_name = "sync|buffered", default_value = "sync", value_parser = durability)]
-    durability: Durability,
-    /// The level of a transaction that names none: causal, snapshot or serializable
-    #[arg(long, value_name = "LEVEL", default_value_t)]
-    isolation: Isolation,
-    /// For how many commits a snapshot is kept after nothing uses it
-    #[arg(long, value_name = "COMMITS", default_value = "0")]
-    retention: u64,
-    /// The memory of one memtable; there are at most two
-    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = size)]
-    memtable_size: usize,
-    /// The memory for caching blocks of checkpoints
-    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = size)]
-    cache_size: usize,
-    /// The longest body of a request
-    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = size)]
-    max_body_size: usize,
-    /// How many connections may be open
-    #[arg(long, value_name = "N", default_value = "512", value_parser = positive)]
-    max_connections: usize,
-    /// How many transactions may be open between requests
-    #[arg(long, value_name = "N", default_value = "1024", value_parser = positive)]
-    max_transactions: usize,
-    /// How long a transaction may go without a request before it is aborted
-    #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = timeout)]
-    transaction_timeout: Duration,
-}
 
 /// What all requests share.
 struct Server {
     db: Db,
     isolation: Isolation,
-    max_body_bytes: usize,
+    limits: Limits,
     access: Access,
+    backups: Backups,
+    memory: Arc<Memory>,
+    locks: KeyLocks,
     transactions: Registry,
+    pages: Pages,
+    /// By the transaction's id.
+    commit_answers: Answers,
+    /// By the request's `Idempotency-Key`.
+    keyed_answers: Answers,
     metrics: Metrics,
-    /// Whether a request has found that the database takes no more writes.
-    is_stopped: AtomicBool,
+    last_logged: Mutex<String>,
 }
 
-impl Serve {
-    pub(crate) fn run(self, out: &mut Output) -> Result<()> {
-        let access = Access::new(self.listen, access::token(self.token_file.as_deref())?)?;
-        let runtime = tokio::runtime::Runtime::new();
-        let runtime = runtime.map_err(|error| Failure::cannot("start the server", error))?;
-        let _context = runtime.enter();
-        let stop = stop_requested()?;
-
-        // The port comes first, so that a busy one leaves no new database behind.
-        let cannot_listen = |e| Failure::cannot(format_args!("listen on {}", self.listen), e);
-        let listener = runtime.block_on(TcpListener::bind(self.listen)).map_err(cannot_listen)?;
-        let url = format!("http://{}", listener.local_addr().map_err(cannot_listen)?);
-        let server = Arc::new(self.open(access)?);
-
-        let told = out.summary(&format!("listening on {url}"), serde_json::json!({ "url": url }));
-        match told.and_then(|()| out.flush()) {
-            Err(failure) if failure.code != Code::ClosedPipe => return Err(failure),
-            _ => {}
+impl Server {
+    fn new(db: Db, limits: Limits) -> Self {
+        let timeout = limits.transaction_timeout;
+        Self {
+            db,
+            isolation: Isolation::default(),
+            limits,
+            access: Access::default(),
+            backups: Backups::default(),
+            memory: Memory::new(limits.client_memory()),
+            locks: KeyLocks::new(),
+            transactions: Registry::new(limits.max_transactions, timeout),
+            pages: Pages::new(timeout),
+            commit_answers: Answers::new(timeout),
+            keyed_answers: Answers::new(timeout),
+            metrics: Metrics::default(),
+            last_logged: Mutex::default(),
         }
-        runtime.spawn(expire_transactions(server.clone()));
-        runtime.block_on(connections::serve(listener, &server, self.max_connections, stop));
-
-        // Closing waits for the commits under way, and fails whatever else is still running.
-        let closed = server.db.clone().close();
-        runtime.shutdown_background();
-        Ok(closed?)
     }
 
-    fn open(&self, access: Access) -> Result<Server> {
-        let options = Options::new()
-            .durability(self.durability)
-            .retention(self.retention)
-            .memtable_bytes(self.memtable_size)
-            .cache_bytes(self.cache_size);
-        Ok(Server {
-            db: self.database.open(options)?,
-            isolation: self.isolation,
-            max_body_bytes: self.max_body_size,
-            access,
-            transactions: Registry::new(self.max_transactions, self.transaction_timeout),
-            metrics: Metrics::default(),
-            is_stopped: AtomicBool::new(false),
+    /// Begins a transaction at `snapshot`, or else at the newest.
+    fn begin(&self, isolation: Isolation, snapshot: Option<u64>) -> Result<Transaction> {
+        Ok(match snapshot {
+            Some(snapshot) => self.db.begin_at(snapshot.into(), isolation)?,
+            None => self.db.begin_with(isolation)?,
         })
     }
-}
 
-async fn expire_transactions(server: Arc<Server>) {
-    let period = server.transactions.timeout() / 4;
-    loop {
-        tokio::time::sleep(period.clamp(Duration::from_millis(10), Duration::from_secs(1))).await;
-        let server = server.clone();
-        // Freeing a transaction's updates can take a while.
-        let _ = tokio::task::spawn_blocking(move || server.transactions.expire()).await;
+    /// Lets go of all that has been kept for a client for long enough.
+    fn expire(&self) {
+        self.transactions.expire();
+        self.pages.expire();
+        self.commit_answers.expire();
+        self.keyed_answers.expire();
     }
-}
 
-/// Looks up no names: whether a token is needed must not depend on what DNS answers.
-fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    let address = match text.strip_prefix("localhost:") {
-        Some(port) => port.parse().ok().map(|port| (Ipv4Addr::LOCALHOST, port).into()),
-        None => text.parse().ok(),
-    };
-    address.ok_or("give an IP address and a port, such as 127.0.0.1:7622 or [::1]:7622")
-}
-
-fn durability(text: &str) -> Result<Durability, &'static str> {
-    match text {
-        "sync" => Ok(Durability::Sync),
-        "buffered" => Ok(Durability::Buffered),
-        _ => Err("use sync or buffered"),
+    /// Tells the operator of a failure that is not the client's fault, unless it was the last one too.
+    fn log(&self, failure: &Failure) {
+        use Code::{Corrupt, Failed, OutcomeUnknown, Unavailable};
+        if matches!(failure.code, OutcomeUnknown | Unavailable | Corrupt | Failed) {
+            let last = std::mem::replace(&mut *self.last_logged.lock(), failure.message.clone());
+            if last != failure.message {
+                output::warn(&failure.message, false);
+            }
+        }
     }
-}
-
-fn positive(text: &str) -> Result<usize, &'static str> {
-    text.parse().ok().filter(|&number| number > 0).ok_or("give a whole number above 0")
-}
-
-fn timeout(text: &str) -> Result<Duration, &'static str> {
-    Some(seconds(text)?).filter(|timeout| !timeout.is_zero()).ok_or("it must be above 0")
 }

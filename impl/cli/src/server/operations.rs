@@ -1,120 +1,31 @@
-//! The `ops` of a request: their JSON form, and running them in a transaction.
+//! The `ops` of a request, and their JSON form.
 
 use std::fmt;
 
-use cobbledb::{Transaction, Value};
-use cobbledb_jsonl::{Json, form};
+use cobbledb::Value;
+use cobbledb_jsonl::{Json, form::Strict};
 use serde::{
-    Deserialize, Deserializer, Serialize,
+    Deserialize, Deserializer,
     de::{self, SeqAccess, Visitor},
 };
 
-use super::request::Object;
+use super::{pages::PageRequest, request::Object};
 use crate::{
-    data::{self, Entry, Selection, check_size},
+    data::Selection,
     failure::{Failure, Result},
 };
 
 const MAX_OPERATIONS: usize = 100_000;
-const MAX_REPLY_BYTES: usize = 128 << 20;
-const DEFAULT_PAGE_ENTRIES: usize = 1_000;
-const MAX_PAGE_ENTRIES: usize = 10_000;
-const PAGE_BYTES: usize = 4 << 20;
 
 #[derive(Default)]
-pub(super) struct Operations(Vec<Operation>);
+pub(super) struct Operations(pub(super) Vec<Operation>);
 
-enum Operation {
+pub(super) enum Operation {
     Get(Vec<u8>),
     Put(Vec<u8>, Value),
     Delete(Vec<u8>),
     Incr(Vec<u8>, i64),
     Scan(PageRequest),
-}
-
-#[derive(Serialize)]
-#[serde(untagged)]
-pub(super) enum Outcome {
-    Updated {},
-    Read { value: Json<Option<Value>> },
-    Scanned(Page),
-}
-
-impl Operations {
-    /// Runs them in order. After a failure some have run, so the transaction must not go on.
-    pub(super) fn run(self, txn: &mut Transaction) -> Result<Vec<Outcome>> {
-        let mut bytes = 0;
-        let mut run = |operation: Operation| {
-            let outcome = operation.run(txn)?;
-            bytes += outcome.size();
-            check_size("reply", bytes, MAX_REPLY_BYTES).map(|()| outcome)
-        };
-        let numbered = self.0.into_iter().enumerate();
-        numbered.map(|(index, op)| run(op).map_err(|failure| failure.with("op", index))).collect()
-    }
-}
-
-impl Operation {
-    fn run(self, txn: &mut Transaction) -> Result<Outcome> {
-        match self {
-            Self::Get(key) => return Ok(Outcome::Read { value: Json(txn.get(key)?) }),
-            Self::Scan(wanted) => return wanted.read(txn).map(Outcome::Scanned),
-            Self::Put(key, value) => txn.put(key, value)?,
-            Self::Delete(key) => txn.delete(key)?,
-            Self::Incr(key, amount) => txn.incr(key, amount)?,
-        }
-        Ok(Outcome::Updated {})
-    }
-}
-
-impl Outcome {
-    fn size(&self) -> usize {
-        match self {
-            Self::Updated {} => 0,
-            Self::Read { value } => data::size(&[], value.0.as_ref()),
-            Self::Scanned(page) => page.bytes,
-        }
-    }
-}
-
-pub(super) struct PageRequest {
-    selection: Selection,
-    limit: usize,
-}
-
-#[derive(Default, Serialize)]
-pub(super) struct Page {
-    #[serde(with = "form")]
-    entries: Vec<Entry>,
-    more: bool,
-    #[serde(skip)]
-    bytes: usize,
-}
-
-impl PageRequest {
-    pub(super) fn new(selection: Selection, limit: Option<usize>) -> Result<Self> {
-        match limit.unwrap_or(DEFAULT_PAGE_ENTRIES) {
-            limit @ 1..=MAX_PAGE_ENTRIES => Ok(Self { selection, limit }),
-            limit => Err(Failure::invalid(format!(
-                "a scan's limit must be 1 to {MAX_PAGE_ENTRIES}, not {limit}; use `after` for \
-                 further pages"
-            ))),
-        }
-    }
-
-    pub(super) fn read(self, txn: &Transaction) -> Result<Page> {
-        let mut page = Page::default();
-        for entry in self.selection.entries(txn) {
-            let (key, value) = entry?;
-            page.more = page.entries.len() == self.limit || page.bytes >= PAGE_BYTES;
-            if page.more {
-                break;
-            }
-            page.bytes += data::size(&key, Some(&value));
-            page.entries.push((key, value));
-        }
-        Ok(page)
-    }
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -133,13 +44,13 @@ enum Kind {
 #[serde(deny_unknown_fields)]
 struct Fields {
     op: Kind,
-    key: Option<Json<Vec<u8>>>,
-    value: Option<Json<Value>>,
+    key: Option<Strict<Vec<u8>>>,
+    value: Option<Strict<Value>>,
     by: Option<Json<i64>>,
-    prefix: Option<Json<Vec<u8>>>,
-    from: Option<Json<Vec<u8>>>,
-    to: Option<Json<Vec<u8>>>,
-    after: Option<Json<Vec<u8>>>,
+    prefix: Option<Strict<Vec<u8>>>,
+    from: Option<Strict<Vec<u8>>>,
+    to: Option<Strict<Vec<u8>>>,
+    after: Option<Strict<Vec<u8>>>,
     reverse: Option<bool>,
     limit: Option<usize>,
 }

@@ -9,9 +9,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use cobbledb::Transaction;
 use parking_lot::Mutex;
 
+use super::session::Session;
 use crate::failure::{Code, Failure, Result};
 
 /// Each transaction has a lock of its own, which a request holds while it runs. Nobody waits for one
@@ -25,7 +25,7 @@ pub(super) struct Registry {
 
 struct Slot {
     /// `None` once it has ended, for requests that were already waiting for it.
-    txn: Option<Transaction>,
+    txn: Option<Session>,
     last_used: Instant,
 }
 
@@ -34,12 +34,14 @@ impl Registry {
         Self { open: Mutex::default(), limit, timeout, expired: AtomicU64::new(0) }
     }
 
-    /// Keeps `txn`, and gives it an id that cannot be guessed.
-    pub(super) fn insert(&self, txn: Transaction) -> Result<String> {
+    /// An id that cannot be guessed.
+    pub(super) fn new_id() -> Result<String> {
         let mut random = [0; 16];
         getrandom::fill(&mut random).map_err(|error| Failure::cannot("make an id", error))?;
-        let id = hex::encode(random);
+        Ok(hex::encode(random))
+    }
 
+    pub(super) fn insert(&self, id: String, txn: Session) -> Result<()> {
         let mut open = self.open.lock();
         if open.len() >= self.limit {
             let limit = self.limit;
@@ -48,15 +50,15 @@ impl Registry {
             return Err(Failure::new(Code::TooManyTransactions, message));
         }
         let slot = Slot { txn: Some(txn), last_used: Instant::now() };
-        open.insert(id.clone(), Arc::new(Mutex::new(slot)));
-        Ok(id)
+        open.insert(id, Arc::new(Mutex::new(slot)));
+        Ok(())
     }
 
     /// Does `work` in a transaction, and aborts that if it fails.
     pub(super) fn with<T>(
         &self,
         id: &str,
-        work: impl FnOnce(&mut Transaction) -> Result<T>,
+        work: impl FnOnce(&mut Session) -> Result<T>,
     ) -> Result<T> {
         let slot = self.open.lock().get(id).cloned().ok_or_else(|| self.not_found())?;
         let mut slot = slot.lock();
@@ -68,7 +70,7 @@ impl Registry {
     }
 
     /// Takes a transaction out, to end it.
-    pub(super) fn remove(&self, id: &str) -> Result<Transaction> {
+    pub(super) fn remove(&self, id: &str) -> Result<Session> {
         let slot = self.open.lock().remove(id);
         slot.and_then(|slot| slot.lock().txn.take()).ok_or_else(|| self.not_found())
     }
@@ -84,10 +86,6 @@ impl Registry {
         let count = abandoned.len() as u64;
         drop(abandoned);
         self.expired.fetch_add(count, Relaxed);
-    }
-
-    pub(super) fn timeout(&self) -> Duration {
-        self.timeout
     }
 
     pub(super) fn open_count(&self) -> u64 {

@@ -1,8 +1,12 @@
 //! A whole request, and reading its path, query and body.
 
-use std::{fmt, marker::PhantomData, str::FromStr, time::Duration};
+use std::{fmt, marker::PhantomData, str::FromStr};
 
-use axum::{body::HttpBody, extract, http::Uri};
+use axum::{
+    body::{Body, HttpBody},
+    extract,
+    http::{Method, Uri},
+};
 use cobbledb_jsonl::Escaped;
 use http_body_util::BodyExt;
 use percent_encoding::percent_decode_str;
@@ -10,41 +14,50 @@ use serde::{
     Deserialize, Deserializer,
     de::{DeserializeOwned, MapAccess, Visitor, value::MapAccessDeserializer},
 };
+use xxhash_rust::xxh3::Xxh3Default;
 
+use super::{Limits, Server, conditions::Conditions, headers, memory::Lease};
 use crate::{
     data::check_size,
     failure::{Code, Failure, Result, quoted},
 };
 
-/// How long we wait for the head of a request, or for the next piece of its body.
-pub(super) const PATIENCE: Duration = Duration::from_secs(60);
-
 pub(super) struct Request {
+    pub(super) method: Method,
     pub(super) uri: Uri,
+    pub(super) conditions: Conditions,
+    pub(super) idempotency_key: Option<String>,
     pub(super) body: Vec<u8>,
+    _body_memory: Lease,
 }
 
 impl Request {
-    /// Reads the body, and stops as soon as it is known to be over `limit`.
-    pub(super) async fn receive(request: extract::Request, limit: usize) -> Result<Self> {
-        let (head, mut incoming) = request.into_parts();
-        let mut body = Vec::new();
-        loop {
-            let announced = usize::try_from(incoming.size_hint().lower()).unwrap_or(usize::MAX);
-            check_size("request's body", body.len().saturating_add(announced), limit)?;
-            match tokio::time::timeout(PATIENCE, incoming.frame()).await {
-                Ok(None) => return Ok(Self { uri: head.uri, body }),
-                Ok(Some(Ok(frame))) => {
-                    body.extend_from_slice(&frame.into_data().unwrap_or_default());
-                }
-                Ok(Some(Err(error))) => {
-                    return Err(Failure::invalid(format!("the body is incomplete: {error}")));
-                }
-                Err(_) => {
-                    let message = format!("no more of the body came for {PATIENCE:?}");
-                    return Err(Failure::new(Code::Timeout, message));
-                }
-            }
+    pub(super) async fn receive(request: extract::Request, server: &Server) -> Result<Self> {
+        let (head, incoming) = request.into_parts();
+        let mut lease = server.memory.lease();
+        Ok(Self {
+            conditions: Conditions::parse(&head.method, &head.headers)?,
+            idempotency_key: headers::idempotency_key(&head.headers)?,
+            body: receive_body(incoming, &server.limits, &mut lease).await?,
+            _body_memory: lease,
+            method: head.method,
+            uri: head.uri,
+        })
+    }
+
+    /// The same for a request that is sent again.
+    pub(super) fn fingerprint(&self) -> u128 {
+        let mut hash = Xxh3Default::new();
+        hash.update(format!("{} {}\n", self.method, self.uri).as_bytes());
+        hash.update(&self.body);
+        hash.digest128()
+    }
+
+    /// For a route whose caller might think that a body narrows what it does.
+    pub(super) fn refuse_body(&self) -> Result<()> {
+        match self.body.trim_ascii() {
+            b"" | b"{}" => Ok(()),
+            _ => Err(Failure::invalid("this route takes parameters in its query, and no body")),
         }
     }
 
@@ -73,7 +86,7 @@ impl Request {
     /// The body as a JSON object, for a route without parameters. No body means `{}`.
     pub(super) fn json<T: DeserializeOwned>(&self) -> Result<T> {
         self.parameters([])?;
-        let text = self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body);
+        let text = &*cobbledb_jsonl::decode(&self.body);
         let parsed =
             serde_json::from_slice(if text.trim_ascii().is_empty() { b"{}" } else { text });
         parsed.map(|Object(object)| object).map_err(|error| {
@@ -84,6 +97,25 @@ impl Request {
             }
             Failure::invalid(format!("bad JSON in the body: {cause}"))
         })
+    }
+}
+
+/// Stops as soon as the body is known to be too long.
+async fn receive_body(mut incoming: Body, limits: &Limits, lease: &mut Lease) -> Result<Vec<u8>> {
+    let Limits { max_body_size, client_timeout, .. } = *limits;
+    let mut body = Vec::new();
+    loop {
+        let announced = usize::try_from(incoming.size_hint().lower()).unwrap_or(usize::MAX);
+        check_size("request's body", body.len().saturating_add(announced), max_body_size)?;
+        let frame = tokio::time::timeout(client_timeout, incoming.frame()).await.map_err(|_| {
+            Failure::new(Code::Timeout, format!("no more of the body came for {client_timeout:?}"))
+        })?;
+        let incomplete = |error| Failure::invalid(format!("the body is incomplete: {error}"));
+        let Some(frame) = frame.transpose().map_err(incomplete)? else { return Ok(body) };
+        frame.trailers_ref().map_or(Ok(()), headers::check_trailers)?;
+        let data = frame.into_data().unwrap_or_default();
+        lease.grow(data.len())?;
+        body.extend_from_slice(&data);
     }
 }
 

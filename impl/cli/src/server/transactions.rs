@@ -1,14 +1,12 @@
 //! The routes that run transactions, in one request or over several.
 
-use axum::{http::StatusCode, response::Response};
-use cobbledb::{Isolation, Timestamp, Transaction};
-use serde::{Deserialize, Serialize};
+use axum::http::StatusCode;
+use cobbledb::Isolation;
+use serde::Deserialize;
 
 use super::{
-    Server,
-    operations::{Operations, Outcome},
-    reply,
-    request::Request,
+    Server, answers::Turn, operations::Operations, registry::Registry, reply::Reply,
+    request::Request, session::Session,
 };
 use crate::failure::{Code, Failure, Result};
 
@@ -30,72 +28,54 @@ struct Continuation {
     ops: Operations,
 }
 
-#[derive(Serialize)]
-struct Reply {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    id: Option<String>,
-    snapshot: Timestamp,
-    results: Vec<Outcome>,
-    /// There once it has committed, and `null` if it had no updates.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    commit: Option<Option<Timestamp>>,
-}
-
-pub(super) fn transact(server: &Server, request: Request) -> Result<Response> {
+pub(super) fn transact(server: &Server, request: Request) -> Result<Reply> {
     let Beginning { isolation, snapshot, ops } = request.json()?;
-    finish(start(server, isolation, snapshot)?, ops)
+    let mut session = Session::begin(server, isolation, snapshot)?;
+    let results = session.run(server, None, ops)?;
+    if results.has_more {
+        server.pages.keep(&server.db, session.snapshot(), snapshot.is_some())?;
+    }
+    session.commit(results)
 }
 
-pub(super) fn begin(server: &Server, request: Request) -> Result<Response> {
+pub(super) fn begin(server: &Server, request: Request) -> Result<Reply> {
     let Beginning { isolation, snapshot, ops } = request.json()?;
-    let mut txn = start(server, isolation, snapshot)?;
-    let ran = run(&mut txn, ops)?;
-    let id = server.transactions.insert(txn)?;
-    Ok(reply::json(StatusCode::CREATED, &Reply { id: Some(id), ..ran }))
+    let (id, mut session) = (Registry::new_id()?, Session::begin(server, isolation, snapshot)?);
+    let results = session.run(server, Some(&id), ops)?;
+    let location = format!("/v1/transactions/{id}");
+    server.transactions.insert(id, session)?;
+    Ok(results.into_reply(StatusCode::CREATED).header("location", &location))
 }
 
-pub(super) fn proceed(server: &Server, request: Request) -> Result<Response> {
+pub(super) fn proceed(server: &Server, request: Request) -> Result<Reply> {
     let Continuation { ops } = request.json()?;
-    let ran = server.transactions.with(id(&request), |txn| run(txn, ops))?;
-    Ok(reply::json(StatusCode::OK, &ran))
+    let results = server.transactions.with(id(&request), |session| session.run(server, None, ops));
+    Ok(results?.into_reply(StatusCode::OK))
 }
 
-pub(super) fn commit(server: &Server, request: Request) -> Result<Response> {
+pub(super) fn commit(server: &Server, request: Request) -> Result<Reply> {
     let Continuation { ops } = request.json()?;
-    finish(server.transactions.remove(id(&request))?, ops)
+    let fingerprint = request.fingerprint();
+    match server.commit_answers.turn(id(&request)) {
+        Turn::First(claim) => {
+            let mut session = server.transactions.remove(id(&request))?;
+            let answer = session.run(server, None, ops).and_then(|results| session.commit(results));
+            // A forgotten commit is not found, which misleads nobody.
+            server.commit_answers.make_room();
+            claim.keep(fingerprint, answer)
+        }
+        Turn::Repeat(first) if ops.0.is_empty() || first.request == fingerprint => Ok(first.reply),
+        Turn::Repeat(_) => Err(Failure::new(
+            Code::TransactionNotFound,
+            "this transaction has ended, and these ops were not run; a commit with none tells how",
+        )),
+    }
 }
 
-pub(super) fn abort(server: &Server, request: Request) -> Result<Response> {
+pub(super) fn abort(server: &Server, request: Request) -> Result<Reply> {
     request.parameters([])?;
-    server.transactions.remove(id(&request))?.abort();
-    Ok(reply::done())
-}
-
-pub(super) fn start(
-    server: &Server,
-    isolation: Option<Isolation>,
-    snapshot: Option<u64>,
-) -> Result<Transaction> {
-    let isolation = isolation.unwrap_or(server.isolation);
-    Ok(match snapshot {
-        Some(snapshot) => server.db.begin_at(snapshot.into(), isolation)?,
-        None => server.db.begin_with(isolation)?,
-    })
-}
-
-fn run(txn: &mut Transaction, ops: Operations) -> Result<Reply> {
-    let results = ops.run(txn).map_err(aborted)?;
-    Ok(Reply { id: None, snapshot: txn.timestamp(), results, commit: None })
-}
-
-fn finish(mut txn: Transaction, ops: Operations) -> Result<Response> {
-    let ran = run(&mut txn, ops)?;
-    let commit = txn.commit().map_err(|error| aborted(error.into()))?;
-    Ok(reply::json(StatusCode::OK, &Reply { commit: Some(commit), ..ran }))
-}
-
-fn aborted(failure: Failure) -> Failure {
-    if failure.code == Code::OutcomeUnknown { failure } else { failure.with("aborted", true) }
+    drop(server.transactions.remove(id(&request))?);
+    Ok(Reply::done())
 }
 
 /// The ID of `/v1/transactions/ID`, and of the paths below it.

@@ -26,6 +26,7 @@ fn a_web_page_can_neither_write_nor_read() {
             reply.refusal(403, "forbidden", "");
         }
     }
+    server.send("GET http://rebound.example/v1/keys", "").refusal(403, "forbidden", "Host");
     let typed = format!("Host: {}\r\nSec-Fetch-Site: none", server.address());
     server.send_with("GET /v1/keys/n", &typed, "").refusal(404, "key_not_found", "");
 }
@@ -58,6 +59,14 @@ fn an_empty_token_file_does_not_mean_no_token() {
     sandbox.write("token", "");
     sandbox.fails(&format!("{SERVE} --token-file token"), 2, "the token must be 16");
     assert!(!sandbox.path("db").exists());
+}
+
+#[test]
+fn a_token_file_may_have_a_byte_order_mark() {
+    let sandbox = Sandbox::new();
+    sandbox.write("token", format!("\u{feff}{TOKEN}\r\n"));
+    let server = Server::start(&sandbox, "--token-file token");
+    server.send_and("GET /v1/keys", &format!("Authorization: Bearer {TOKEN}"), "").json(200);
 }
 
 #[test]

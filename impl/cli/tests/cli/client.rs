@@ -47,6 +47,11 @@ impl Server {
         self.send_with(request, "Host: localhost", body)
     }
 
+    /// With one more header.
+    pub(crate) fn send_and(&self, request: &str, header: &str, body: impl AsRef<[u8]>) -> Reply {
+        self.send_with(request, &format!("Host: localhost\r\n{header}"), body)
+    }
+
     pub(crate) fn send_with(&self, request: &str, headers: &str, body: impl AsRef<[u8]>) -> Reply {
         let (body, length) = (body.as_ref(), body.as_ref().len());
         let head = format!(
@@ -100,6 +105,12 @@ impl Reply {
         let mut body = Vec::new();
         stream.read_to_end(&mut body).unwrap();
         Self { status: head[9..12].parse().unwrap(), head, body }
+    }
+
+    #[track_caller]
+    pub(crate) fn header(&self, name: &str) -> String {
+        let value = self.head.lines().find_map(|line| line.strip_prefix(&format!("{name}: ")));
+        value.expect(name).to_owned()
     }
 
     #[track_caller]

@@ -31,6 +31,8 @@ fn bad_input_is_named_and_creates_no_database() {
         ("put db --hex 6b f", "\"f\" is not hex"),
         ("put db k --couter", "unexpected argument"),
         ("incr db k 9223372036854775808", "not a signed 64-bit integer"),
+        ("delete db --prefix ''", "leave none empty"),
+        ("delete db k --prefix k", "cannot be used with"),
         ("import db absent", "cannot read absent"),
         ("serve db --listen 127.0.0.1:0 --memtable-size lots", "such as 4096 or 64MiB"),
     ] {
@@ -106,6 +108,50 @@ fn every_bound_of_a_scan_applies() {
     ] {
         let listed = sandbox.ok(&format!("scan db --keys-only {flags}"));
         assert_eq!(Vec::from_iter(listed.lines()).join(" "), keys, "{flags}");
+    }
+}
+
+#[test]
+fn a_prefix_or_a_range_is_deleted() {
+    let sandbox = Sandbox::new();
+    for key in ["a", "b", "k", "k1", "l"] {
+        sandbox.ok(&format!("put db {key} v"));
+    }
+    assert_eq!(sandbox.ok("delete db --prefix k"), "deleted 2 keys\n");
+    assert_eq!(sandbox.ok("delete db --hex --from 62 --to 6c --json"), "{\"deleted\":1}\n");
+    assert_eq!(sandbox.ok("scan db --keys-only"), "a\nl\n");
+}
+
+#[test]
+fn keys_that_are_printed_as_hex_can_be_given_back() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("put db --hex ff00 6869");
+    assert_eq!(sandbox.ok("scan db --print-hex"), "0xff00\t0x6869\n");
+    assert_eq!(sandbox.ok("get db --hex 0xff00"), "hi");
+    sandbox.fails(r"get db --hex \xff\x00", 2, "--print-hex");
+    let idle = sandbox.command("scan db --hex").output().unwrap();
+    assert!(idle.status.success() && idle.stderr.starts_with(b"cobbledb: --hex changed nothing"));
+}
+
+#[test]
+fn no_message_repeats_an_argument_that_would_garble_a_terminal() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("put db k v");
+    for line in [
+        "put db key two @",
+        "put db k v --@",
+        "@",
+        "get @ k",
+        "scan db --limit @",
+        "serve db --isolation @",
+        "import db no@",
+        "export db out@",
+        "backup db copy@",
+    ] {
+        let output = sandbox.command(&line.replace('@', "a\u{202e}\x1b[2J")).output().unwrap();
+        let shown = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        assert!(shown.contains(r"a\u{202e}\x1b[2J"), "{line}: {shown:?}");
+        assert!(!shown.contains(['\u{202e}', '\x1b']), "{line}: {shown:?}");
     }
 }
 

@@ -1,6 +1,9 @@
 //! The server's limits, and how it stops.
 
-use std::{io::Write, net::TcpStream};
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+};
 
 use serde_json::json;
 
@@ -95,6 +98,89 @@ fn a_connection_over_the_limit_is_told_so() {
     server.send("GET /health", "").refusal(503, "too_many_connections", "limit of 1");
     drop(first);
     eventually("there is room", || server.send("GET /health", "").status == 200);
+}
+
+#[test]
+fn idle_connections_leave_the_database_its_descriptors() {
+    let sandbox = Sandbox::new();
+    let server = Server::spawn(&mut sandbox.command_after("ulimit -n 80", SERVE));
+    let mut first = server.connect("");
+    let mut ask = |request: &str| {
+        write!(first, "{request} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+        assert!(read_head(&mut first).contains(" 204 "), "{request}");
+    };
+    ask("PUT /v1/keys/k");
+    let _idle = Vec::from_iter((0..100).map(|_| server.connect("")));
+    for _ in 0..5 {
+        ["POST /v1/flush", "PUT /v1/keys/k", "POST /v1/compact"].into_iter().for_each(&mut ask);
+    }
+}
+
+/// A connection that has asked for more than the sockets buffer, and has read only the head.
+fn unread_reply(server: &Server) -> TcpStream {
+    server.send("PUT /v1/keys/big", vec![b'v'; 24 << 20]).text(204);
+    let mut stream = server.connect("GET /v1/keys/big HTTP/1.1\r\nHost: localhost\r\n\r\n");
+    assert!(read_head(&mut stream).contains(" 200 "));
+    stream
+}
+
+#[test]
+fn a_client_that_makes_no_progress_is_cut_off_and_its_memory_freed() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(&sandbox, "--client-timeout 2 --durability buffered");
+    let (mut unread, unsent) = (unread_reply(&server), stalled_put(&server, "k"));
+    let silent = [server.connect(""), server.connect("GET /health HTTP/1.1\r\nHo")];
+    eventually("only this connection is left", || server.metric("open_connections") == 1);
+
+    assert_eq!(server.metric("client_memory_bytes"), 0);
+    assert!(unread.read_to_end(&mut Vec::new()).is_err());
+    Reply::read(unsent).refusal(408, "timeout", "2s");
+    for mut stream in silent {
+        assert_eq!(stream.read(&mut [0]).unwrap(), 0);
+    }
+}
+
+#[test]
+fn bodies_replies_and_updates_share_one_bound_that_spares_small_requests() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(&sandbox, "--max-client-memory 25MiB --durability buffered");
+    let unread = unread_reply(&server);
+    let put = |size| json!({"ops": [{"op": "put", "key": "k", "value": "v".repeat(size)}]});
+    let get = json!({"ops": [{"op": "incr", "key": "n", "by": 1}, {"op": "get", "key": "big"}]});
+    for (request, body) in [
+        ("GET /v1/keys/big", String::new()),
+        ("GET /v1/keys", String::new()),
+        ("POST /v1/transact", get.to_string()),
+        ("PUT /v1/keys/k", "v".repeat(2 << 20)),
+    ] {
+        server.send(request, body).refusal(503, "overloaded", "try again");
+    }
+    server.send("GET /v1/keys/n", "").json(404);
+
+    let begin = || server.send("POST /v1/transactions", put(300 << 10).to_string()).status;
+    assert_eq!([(); 4].map(|()| begin()), [201, 201, 201, 503]);
+    server.send("PUT /v1/keys/k", "small").text(204);
+    drop(unread);
+    eventually("there is room", || begin() == 201);
+}
+
+#[test]
+fn the_snapshot_of_a_page_and_the_answer_to_a_commit_expire() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(&sandbox, "--transaction-timeout 0.5");
+    let put = |key| server.send(&format!("PUT /v1/keys/{key}"), "").text(204);
+    put("a");
+    put("b");
+    let snapshot = &server.send("GET /v1/keys?limit=1", "").json(200)["snapshot"];
+    put("c");
+    let mut commit = String::new();
+    eventually("a commit is in time", || {
+        commit = format!("POST {}/commit", server.begin(""));
+        server.send(&commit, "").status == 200
+    });
+    eventually("the answer is forgotten", || server.send(&commit, "").status == 404);
+    eventually("the snapshot is let go", || server.metric("paging_snapshots") == 0);
+    server.send(&format!("GET /v1/keys?snapshot={snapshot}"), "").json(410);
 }
 
 #[test]

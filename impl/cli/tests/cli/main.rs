@@ -3,8 +3,10 @@
 mod access;
 mod client;
 mod commands;
+mod headers;
 mod limits;
 mod manual;
+mod repeats;
 mod routes;
 mod sandbox;
 mod transfer;

@@ -1,10 +1,13 @@
 //! What the server's routes do with keys and transactions.
 
-use std::thread;
+use std::{collections::BTreeSet, thread};
 
 use serde_json::json;
 
-use crate::{client::Server, sandbox::Sandbox};
+use crate::{
+    client::{SERVE, Server},
+    sandbox::Sandbox,
+};
 
 const PUT_A: &str = r#"{"ops":[{"op":"put","key":"a","value":"1"}]}"#;
 
@@ -48,6 +51,7 @@ fn a_malformed_request_is_refused_with_its_cause_and_writes_nothing() {
         (after_a_put(r#"{"op":"get","key":"b","limit":1}"#), "ops[1]: get takes"),
         (after_a_put(r#"{"op":"incr","key":"b","by":0.5}"#), "not an integer"),
         (after_a_put(r#"{"op":"get","key":""}"#), "must not be empty"),
+        (after_a_put(r#"{"op":"get","key":{"hex":"ff","ttl":1}}"#), "unknown field `ttl`"),
         (after_a_put(&"[".repeat(100_000)), "expected an object"),
     ] {
         server.send("POST /v1/transact", body).refusal(400, "invalid", cause);
@@ -55,7 +59,7 @@ fn a_malformed_request_is_refused_with_its_cause_and_writes_nothing() {
     server.send("GET /keys/a", "").refusal(404, "route_not_found", "/v1/keys/KEY");
     server.send("GET /v1/transact", "").refusal(405, "method_not_allowed", "GET");
     assert_eq!(server.metric("commits_total"), 0);
-    assert_eq!(server.metric(r#"http_requests_total{code="400"}"#), 19);
+    assert_eq!(server.metric(r#"http_requests_total{code="400"}"#), 20);
 }
 
 #[test]
@@ -150,4 +154,74 @@ fn concurrent_increments_all_count_even_within_one_transaction() {
     );
     server.send("PUT /v1/keys/n", "5").text(204);
     server.send("POST /v1/keys/n?incr=1", "").refusal(422, "wrong_type", "holds bytes");
+}
+
+#[test]
+fn every_sum_is_distinct_even_among_blind_increments() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(&sandbox, "");
+    let add = || -> i64 {
+        server.send("POST /v1/keys/n?incr=1", "").text(204);
+        server.send("POST /v1/keys/n?incr=1&sum=true", "").text(200).parse().unwrap()
+    };
+    let sums: BTreeSet<i64> = thread::scope(|scope| {
+        let clients = [(); 4].map(|()| scope.spawn(|| [(); 20].map(|()| add())));
+        clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
+    });
+    assert_eq!((sums.len(), sums.last()), (80, Some(&160)));
+    assert_eq!(server.metric("conflicts_total"), 0);
+    server.send("PUT /v1/keys/n", "5").text(204);
+    server.send("POST /v1/keys/n?incr=1&sum=true", "").refusal(422, "wrong_type", "holds bytes");
+}
+
+#[test]
+fn the_next_page_sees_the_snapshot_of_the_first() {
+    let scan = r#"{"ops":[{"op":"scan","limit":1}]}"#;
+    for (first_page, body) in [("GET /v1/keys?limit=1", ""), ("POST /v1/transact", scan)] {
+        let sandbox = Sandbox::new();
+        let server = Server::start(&sandbox, "");
+        server.send("PUT /v1/keys/a", "old").text(204);
+        server.send("PUT /v1/keys/b", "old").text(204);
+        let snapshot = &server.send(first_page, body).json(200)["snapshot"];
+        server.send("PUT /v1/keys/b", "new").text(204);
+        server.send("POST /v1/compact", "").text(204);
+        let next = server.send(&format!("GET /v1/keys?after=a&snapshot={snapshot}"), "");
+        assert_eq!(next.json(200)["entries"], json!([["b", "old"]]));
+    }
+}
+
+#[test]
+fn a_range_is_deleted_only_within_bounds_that_are_given() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(&sandbox, "");
+    let ops = ["a", "b", "k", "k1", "l"].map(|key| json!({"op": "put", "key": key, "value": 1}));
+    server.send("POST /v1/transact", json!({ "ops": ops }).to_string()).json(200);
+    for query in ["", "?prefix=", "?from=&to=z", "?prefix=k&limit=1"] {
+        server.send(&format!("DELETE /v1/keys{query}"), "").refusal(400, "invalid", "prefix");
+    }
+    server.send("DELETE /v1/keys?from=a", r#"{"to":"b"}"#).refusal(400, "invalid", "no body");
+    assert_eq!(server.send("DELETE /v1/keys?prefix=k", "").json(200), json!({"deleted": 2}));
+    assert_eq!(server.send("DELETE /v1/keys?from=b&to=l", "").json(200), json!({"deleted": 1}));
+    assert_eq!(server.send("GET /v1/keys", "").json(200)["entries"], json!([["a", 1], ["l", 1]]));
+}
+
+#[test]
+fn a_backup_goes_only_to_a_new_name_where_the_operator_allows() {
+    let sandbox = Sandbox::new();
+    let backup = |server: &Server, name| server.send(&format!("POST /v1/backup?name={name}"), "");
+    backup(&Server::start(&sandbox, ""), "monday").refusal(403, "forbidden", "--backup-dir");
+    sandbox.fails(&format!("{SERVE} --backup-dir db/copies"), 2, "inside it");
+
+    let server = Server::start(&sandbox, "--backup-dir copies");
+    server.send("PUT /v1/keys/k", "before").text(204);
+    for name in ["", ".", "..", "../out", "a/b", "%2Fout", "a%00"] {
+        backup(&server, name).refusal(400, "invalid", "a letter or digit");
+    }
+    assert_eq!(backup(&server, "monday").json(201)["name"], "monday");
+    server.send("PUT /v1/keys/k", "after").text(204);
+    std::os::unix::fs::symlink("../elsewhere", sandbox.path("copies/link")).unwrap();
+    for name in ["monday", "link"] {
+        backup(&server, name).refusal(409, "backup_exists", name);
+    }
+    assert_eq!(sandbox.ok("get copies/monday k"), "before");
 }

@@ -42,8 +42,13 @@ impl Sandbox {
 
     /// As [`command`](Self::command), but writing fails once a file has 6 MiB.
     pub(crate) fn command_on_full_disk(&self, line: &str) -> Command {
+        self.command_after("trap '' XFSZ; ulimit -f 12288", line)
+    }
+
+    /// As [`command`](Self::command), in a shell that has run `script`.
+    pub(crate) fn command_after(&self, script: &str, line: &str) -> Command {
         let mut shell = Command::new("sh");
-        shell.args(["-c", r#"trap '' XFSZ; ulimit -f 12288; exec "$0" "$@""#, PROGRAM]);
+        shell.args(["-c", &format!(r#"{script}; exec "$0" "$@""#), PROGRAM]);
         self.prepare(shell, line)
     }
 

@@ -84,6 +84,8 @@ fn a_bad_record_is_named_with_all_before_it_stored_and_none_after() {
     for (record, cause) in [
         (r#"{"key":"b"}"#, "missing field `value`"),
         (r#"{"key":"b","value":1,"ttl":5}"#, "unknown field `ttl`"),
+        (r#"{"key":"b","value":{"hex":"ff","ttl":60}}"#, "unknown field `ttl`"),
+        (r#"{"key":{"type":1,"hex":"ff"},"value":1}"#, "unknown field `type`"),
         (r#"{"key":"","value":1}"#, "must not be empty"),
         (r#"{"key":"b","value":true}"#, "boolean"),
         (r#"{"key":"b","val"#, "the line ends"),
@@ -100,10 +102,28 @@ fn a_bad_record_is_named_with_all_before_it_stored_and_none_after() {
 }
 
 #[test]
-fn a_file_that_is_wrong_from_its_start_creates_no_database() {
+fn a_file_of_another_format_is_named_and_creates_no_database() {
     let sandbox = Sandbox::new();
-    sandbox.write("in.csv", "key,value\n");
-    sandbox.fails("import db in.csv", 2, "stored nothing");
+    for (start, format) in [
+        (&b"key,value"[..], "CSV"),
+        (b"\"key\";\"value\"", "CSV"),
+        (b"a\tx", "TSV"),
+        (br#"[{"key":"a","value":"x"}]"#, "a JSON array"),
+        (b"[\n  {", "a JSON array"),
+        (b"{\n  \"key\": 1", "JSON that is spread over lines"),
+        (br#"{:key "a" :value "x"}"#, "EDN"),
+        (br#"[{:key "a"}]"#, "EDN"),
+        (b"{'key': 'a'}", "Python"),
+        (b"<?xml version", "XML"),
+        (b"- key: a", "YAML"),
+        (b"INSERT INTO t VALUES (1, 2);", "SQL"),
+        (b"SQLite format 3\0\xff", "an SQLite database"),
+        (b"\x28\xb5\x2f\xfd", "a zstd file"),
+    ] {
+        sandbox.write("in", start);
+        let message = sandbox.fails("import db in", 2, &format!("looks like {format}"));
+        assert!(message.ends_with("stored nothing\n"), "{message}");
+    }
     assert!(!sandbox.path("db").exists());
 }
 
@@ -158,4 +178,20 @@ fn export_overwrites_no_file() {
     sandbox.write("out.jsonl", "mine");
     sandbox.fails("export db out.jsonl", 2, "exists");
     assert_eq!(fs::read(sandbox.path("out.jsonl")).unwrap(), b"mine");
+}
+
+#[test]
+fn export_writes_to_devices_pipes_and_descriptors() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("put db k v");
+    let record = "{\"key\":\"k\",\"value\":\"v\"}\n";
+    assert_eq!(sandbox.ok("export db /dev/null"), "wrote 1 record to /dev/null\n");
+    assert_eq!(sandbox.ok("export db /dev/stdout"), record);
+    sandbox.fails("export db /dev/full", 2, "cannot write to /dev/full");
+
+    let run = |script, line| sandbox.command_after(script, line).output().unwrap().stdout;
+    run("exec 3>file", "export db /dev/fd/3");
+    assert_eq!(fs::read_to_string(sandbox.path("file")).unwrap(), record);
+    let piped = run("mkfifo pipe; { timeout 50 cat pipe & }", "export db pipe");
+    assert!(String::from_utf8(piped).unwrap().contains(record));
 }

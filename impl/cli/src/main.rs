@@ -1,0 +1,5 @@
+//! The `cobbledb` program.
+
+fn main() -> std::process::ExitCode {
+    cobbledb_cli::main()
+}
