@@ -31,6 +31,20 @@ impl Settings {
         Self::pick(seed, small, 4096)
     }
 
+    /// The same, but for commits that are not synced.
+    pub(crate) fn buffered(self) -> Self {
+        let durability = Durability::Buffered;
+        Self { durability, options: self.options.durability(durability), ..self }
+    }
+
+    /// Whether the program calls `sync` after this many buffered commits. No step does, so the seed
+    /// says how often: unsynced commits must pile up in some cases, and lie beside synced ones in others.
+    pub(crate) fn syncs_after(&self, commits: u64) -> bool {
+        let mut rng = Rng::with_seed(self.seed ^ 0x5c);
+        let percent = one_of(&mut rng, &[0, 0, 5, 15, 40, 100]);
+        Rng::with_seed(rng.u64(..) ^ commits).u8(..100) < percent
+    }
+
     fn pick(seed: u64, small: bool, least_file_bytes: u64) -> Self {
         let mut rng = Rng::with_seed(seed ^ 0x5e77);
         let durability = if rng.u8(..3) == 0 { Durability::Buffered } else { Durability::Sync };

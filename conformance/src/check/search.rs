@@ -199,7 +199,8 @@ impl Search {
         let Check { campaigns, campaign_one_in, .. } = &self.check;
         let is_wanted = menu.allows(Ingredient::Faults) && menu.has(Feature::Persistent);
         let store = driver.rig().filter(|_| is_wanted)?.store;
-        let campaigns = Vec::from_iter(campaigns.iter().filter(|c| c.applies_to(store)));
+        let campaigns = campaigns.iter().filter(|c| c.applies_to(store));
+        let campaigns = Vec::from_iter(campaigns.flat_map(|c| std::iter::repeat_n(c, c.weight())));
         // Drawn and not counted off, so that no shard's stride meets all of them or none.
         let mut rng = fastrand::Rng::with_seed(!seed);
         (rng.u64(..*campaign_one_in) == 0).then(|| rng.choice(campaigns).copied())?

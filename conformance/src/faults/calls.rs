@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver};
 
 use crate::sim::{Disk, Op};
@@ -11,6 +12,8 @@ pub(super) struct Point {
     pub(super) number: u64,
     pub(super) op: Op,
     path: PathBuf,
+    /// Whether the call before it made something durable.
+    pub(super) follows_sync: bool,
 }
 
 impl Point {
@@ -30,8 +33,11 @@ impl fmt::Display for Point {
 /// Gives each later call on `disk`, with what `note` makes of the disk just before it.
 pub(super) fn record<T: Send + 'static>(disk: &Disk, note: fn(&Disk) -> T) -> Receiver<(Point, T)> {
     let (sender, points) = mpsc::channel();
+    let has_synced = AtomicBool::new(false);
     disk.before_each_call(move |disk, call| {
-        let point = Point { number: call.number, op: call.op, path: call.path.into() };
+        let follows_sync = has_synced.swap(matches!(call.op, Op::Sync | Op::SyncDir), Relaxed);
+        let point =
+            Point { number: call.number, op: call.op, path: call.path.into(), follows_sync };
         // Nobody listens once the trial is over.
         let _ = sender.send((point, note(disk)));
     });

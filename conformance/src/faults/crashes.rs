@@ -5,7 +5,7 @@ use super::calls::{self, Point};
 use super::lab::Lab;
 use super::ledger::Ledger;
 use super::trial::{Moment, Trial};
-use crate::sim::Disk;
+use crate::sim::{Disk, Op};
 use crate::tally::Situation;
 
 pub(super) fn lose_power(lab: &mut Lab<'_>) -> Outcome {
@@ -13,6 +13,23 @@ pub(super) fn lose_power(lab: &mut Lab<'_>) -> Outcome {
         (0..lab.samples()).try_for_each(|_| {
             lab.fault(Situation::PowerLoss, format_args!("the power fails {place}"), |lab| {
                 lab.unplug_and_examine(image, ledger, ledger.durable)
+            })
+        })
+    })
+}
+
+/// A store that syncs something and then removes a file has given up older data for good. That
+/// must be right however few of the unsynced commits survive.
+pub(super) fn lose_each_suffix(lab: &mut Lab<'_>) -> Outcome {
+    lab.settings = lab.settings.clone().buffered();
+    at_each_call(lab, |lab, ledger, image, point, place| {
+        if !point.is_some_and(|point| point.op == Op::Remove && point.follows_sync) {
+            return Ok(());
+        }
+        image.partly_written_back().enumerate().try_for_each(|(kept, image)| {
+            let story = format_args!("the power fails {place}, and keeps {kept} unsynced writes");
+            lab.fault(Situation::PowerLoss, story, |lab| {
+                lab.unplug_and_examine(&image, ledger, ledger.durable)
             })
         })
     })

@@ -58,6 +58,9 @@ pub enum Campaign {
     LogDamage,
     /// Each I/O call of a backup fails, or meets a power loss.
     Backup,
+    /// Commits are buffered. Whenever a flush or a compaction takes effect, the power fails and
+    /// keeps each prefix of the unsynced writes.
+    PartialLoss,
 }
 
 impl Campaign {
@@ -70,6 +73,7 @@ impl Campaign {
         Self::Damage,
         Self::LogDamage,
         Self::Backup,
+        Self::PartialLoss,
     ];
 
     /// Its name in flags and scenario files.
@@ -82,6 +86,7 @@ impl Campaign {
             Self::Damage => "damage",
             Self::LogDamage => "log_damage",
             Self::Backup => "backup",
+            Self::PartialLoss => "partial_loss",
         }
     }
 
@@ -89,10 +94,17 @@ impl Campaign {
     pub const fn applies_to(self, store: BuiltIn) -> bool {
         match store {
             BuiltIn::Levelled => true,
-            BuiltIn::PersistentJournal | BuiltIn::WalMemtable => !matches!(self, Self::Backup),
-            BuiltIn::PersistentMap => !matches!(self, Self::Backup | Self::LogDamage),
+            _ if matches!(self, Self::Backup | Self::PartialLoss) => false,
+            BuiltIn::PersistentJournal | BuiltIn::WalMemtable => true,
+            BuiltIn::PersistentMap => !matches!(self, Self::LogDamage),
             _ => false,
         }
+    }
+
+    /// How many cases it gets, against the others. A campaign of few faults is cheap, and what it
+    /// finds depends on the case alone.
+    pub(crate) const fn weight(self) -> usize {
+        if matches!(self, Self::PartialLoss) { 8 } else { 1 }
     }
 
     /// The case of `seed`. It is short, since it is run or recovered once for each fault, and light
@@ -101,11 +113,16 @@ impl Campaign {
         let mut rng = fastrand::Rng::with_seed(seed);
         let (most_steps, mut bytes) = match self {
             Self::PowerLoss => (240, 160 << 10),
+            Self::PartialLoss => (400, 160 << 10),
             Self::Recovery => (40, 4 << 10),
             Self::Damage | Self::LogDamage => (100, 4 << 10),
             Self::FailedCalls | Self::FullDisk | Self::Backup => (100, 32 << 10),
         };
-        let mut case = menu.small_case(seed, rng.usize(2 * most_steps..6 * most_steps), None);
+        let budget = rng.usize(2 * most_steps..6 * most_steps);
+        let mut case = match self {
+            Self::PartialLoss if rng.u8(..8) > 0 => menu.hot_case(seed, budget),
+            _ => menu.small_case(seed, budget, None),
+        };
         case.steps.retain(|step| match step {
             Step::Get { .. } | Step::Scan { .. } => rng.u8(..8) == 0,
             _ if step.updated_bytes() > bytes => false,
@@ -146,6 +163,7 @@ impl Rig {
         let lab = &mut Lab::new(self, case, terms, tally, go_on);
         let swept = guarded(|| match campaign {
             Campaign::PowerLoss => crashes::lose_power(lab),
+            Campaign::PartialLoss => crashes::lose_each_suffix(lab),
             Campaign::Recovery => crashes::interrupt_recoveries(lab),
             Campaign::FailedCalls => failures::fail_each_call(lab),
             Campaign::FullDisk => failures::fill_the_disk(lab),

@@ -242,8 +242,7 @@ impl<'t, 'a> Trial<'t, 'a> {
             _ if committed && !self.lab.is_buffered() => self.ledger.mark_durable(),
             _ if committed => {
                 self.ledger.mark_written();
-                // No step calls `sync`, so it comes after every commit, or every second to fourth.
-                let is_due = self.commits.is_multiple_of(1 + self.lab.case.seed / 2 % 4);
+                let is_due = self.lab.settings.syncs_after(self.commits);
                 if let Some(db) = self.db.as_ref().filter(|_| is_due) {
                     let synced = db.sync().map_err(SubjectError::from);
                     self.conclude("sync", synced)?;

@@ -64,6 +64,48 @@ impl Script<'_> {
         own.into_iter().for_each(|txn| self.end(txn));
     }
 
+    /// Commits one update after another, in bursts during which up to two writers wait with an older
+    /// snapshot. A memtable may fill, and a flush come, between such a snapshot and its commit.
+    pub(super) fn overlap(&mut self) {
+        let (fills, interludes) = (self.dice.pick(&[0, 40, 70, 70]), self.dice.pick(&[0, 0, 30]));
+        let has_receipts = self.dice.chance(60);
+        for _ in 0..self.dice.scale(2..=8) {
+            let mut late = Vec::new();
+            for _ in 0..self.dice.pick(&[1, 1, 2]) {
+                late.push(self.begin(true));
+                self.burst(2, has_receipts);
+            }
+            if self.dice.chance(fills) {
+                self.fill_memtable();
+            }
+            if self.dice.chance(interludes) {
+                self.interlude();
+            }
+            self.dice.shuffle(&mut late);
+            late.into_iter().for_each(|txn| self.commit_an_update(txn, has_receipts));
+            self.burst(4, has_receipts);
+        }
+    }
+
+    /// Up to `most` commits, one after another.
+    fn burst(&mut self, most: usize, has_receipts: bool) {
+        for _ in 0..self.dice.within(1..=most) {
+            let txn = self.begin_at(None, true);
+            self.commit_an_update(txn, has_receipts);
+        }
+    }
+
+    /// A receipt is a key of the transaction's own. Without receipts, a wrong value after a crash
+    /// often passes for the value after fewer commits.
+    fn commit_an_update(&mut self, txn: u64, has_receipt: bool) {
+        let (key, receipt) = (self.any_key(), format!("~{txn}").into_bytes());
+        self.update(txn, key);
+        if has_receipt && receipt.len() <= self.menu.max_key() {
+            self.assign_or_delete(txn, receipt, false);
+        }
+        self.commit(txn);
+    }
+
     /// Each player updates one key and may read the next player's. With one key between them that is
     /// a lost update, and with several a write skew, which only that one read gives away.
     pub(super) fn race(&mut self) {

@@ -34,6 +34,9 @@ pub(super) enum Theme {
     Bulk,
     /// Tens of thousands of keys, most of them deleted.
     Huge,
+    /// Little but overlapping updates of a key or two, of every kind. A short case then has
+    /// concurrent versions in every place where a store keeps any, whenever a fault strikes.
+    HotKeys,
 }
 
 impl Theme {
@@ -55,11 +58,16 @@ impl Theme {
         ]
     }
 
+    /// The themes that fit in a short case.
+    pub(super) fn small_weights(menu: &Menu) -> Vec<(Self, usize)> {
+        [&Self::weights(menu)[..4], &[(Self::HotKeys, 40)]].concat()
+    }
+
     /// What a case may cost, in plain steps.
     pub(super) fn budget(self) -> RangeInclusive<usize> {
         match self {
             Self::Anything => 100..=1200,
-            Self::Contention => 100..=800,
+            Self::Contention | Self::HotKeys => 100..=800,
             Self::Levels | Self::Restarts => 256..=1600,
             Self::Churn => 800..=10_000,
             Self::Volume => 2000..=16_000,
@@ -71,6 +79,7 @@ impl Theme {
     fn key_count(self, dice: &mut Dice) -> usize {
         match self {
             Self::Contention | Self::Churn => dice.within(1..=6),
+            Self::HotKeys => dice.pick(&[1, 1, 1, 2, 3]),
             Self::Anything | Self::Restarts => dice.scale(2..=40),
             Self::Levels => dice.scale(4..=40),
             Self::Sizes => 54,
@@ -92,6 +101,7 @@ impl Theme {
             Self::Churn => &[(Churn, 6), (Race, 4), (Pin, 3), (Layer, 1), (Restart, 1)],
             Self::Volume => &[(Layer, 30), (Load, 6), (Pin, 3), (Restart, 2), (Race, 1)],
             Self::Bulk => &[(Load, 6), (Browse, 4), (Layer, 4), (Pin, 2), (Race, 2), (Restart, 2)],
+            Self::HotKeys => &[(Overlap, 12), (Race, 1), (Pin, 1), (Layer, 1), (Restart, 1)],
             Self::Sizes | Self::Huge => &[(Browse, 1)],
         }
     }
@@ -158,6 +168,8 @@ impl Mix {
         phases[0].1 = phases[0].1.max(theme.phases()[0].1);
         let levels = match dice.below(10) {
             _ if !menu.has(Feature::MixedIsolation) => Levels::Default,
+            // No other level lets concurrent updates of a key commit.
+            0..=5 if theme == Theme::HotKeys => Levels::All(Isolation::Causal),
             0..=5 => Levels::Default,
             6 | 7 => Levels::All(dice.pick(Isolation::ALL)),
             _ => Levels::Mixed,
@@ -165,8 +177,10 @@ impl Mix {
         let mut draw =
             |allowed: bool, chances: &[usize]| if allowed { dice.pick(chances) } else { 0 };
         let counts = menu.has(Feature::Incr) && !matches!(theme, Theme::Volume | Theme::Sizes);
-        let counters = draw(counts, &[0, 0, 40, 60, 100]);
-        let is_calm = matches!(theme, Theme::Contention | Theme::Restarts | Theme::Volume);
+        let is_hot = theme == Theme::HotKeys;
+        let counters = draw(counts, if is_hot { &[100, 100, 60] } else { &[0, 0, 40, 60, 100] });
+        let is_calm =
+            is_hot || matches!(theme, Theme::Contention | Theme::Restarts | Theme::Volume);
         Self {
             theme,
             keys,
@@ -174,7 +188,7 @@ impl Mix {
             phases,
             levels,
             counters,
-            increments: draw(true, &[60, 80, 100]),
+            increments: draw(true, if is_hot { &[50, 65, 80] } else { &[60, 80, 100] }),
             mixed_types: draw(counters > 0 && menu.allows(Ingredient::MixedTypes), &[0, 0, 20]),
             deletes: draw(true, &[0, 10, 25, 25, 50]),
             aborts: draw(menu.allows(Ingredient::Abort), &[0, 5, 10, 30]),
@@ -184,7 +198,7 @@ impl Mix {
             compactions: draw(true, if is_calm { &[0, 0, 20] } else { &[0, 10, 10, 30, 70] }),
             audits: draw(
                 true,
-                if theme == Theme::Volume { &[10, 30] } else { &[100, 100, 50, 15] },
+                if is_hot || theme == Theme::Volume { &[10, 30] } else { &[100, 100, 50, 15] },
             ),
         }
     }

@@ -43,8 +43,13 @@ impl Menu {
     /// A case that costs about `budget` plain steps, and has no bulk.
     pub(crate) fn small_case(&self, seed: u64, budget: usize, tape: Option<&[u8]>) -> Scenario {
         let mut dice = Dice::new(seed, tape);
-        let theme = dice.weighted(&Theme::weights(self)[..4]);
+        let theme = dice.weighted(&Theme::small_weights(self));
         self.compose(seed, dice, theme, budget)
+    }
+
+    /// A small case that is sure to have many overlapping updates of a few keys.
+    pub(crate) fn hot_case(&self, seed: u64, budget: usize) -> Scenario {
+        self.compose(seed, Dice::new(seed, None), Theme::HotKeys, budget)
     }
 
     fn compose<'a>(

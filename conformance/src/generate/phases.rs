@@ -12,6 +12,8 @@ pub(super) enum Phase {
     Interleave,
     /// A few transactions that are set up to conflict.
     Race,
+    /// Blind updates, some of which commit long after they began.
+    Overlap,
     /// Opens or closes a long snapshot.
     Pin,
     /// One transaction that reads a lot, among its own updates.
@@ -33,6 +35,7 @@ impl Script<'_> {
             match self.dice.weighted(&self.mix.phases) {
                 Phase::Interleave => self.interleave(),
                 Phase::Race => self.race(),
+                Phase::Overlap => self.overlap(),
                 Phase::Pin => self.pin(),
                 Phase::Browse => self.browse(),
                 Phase::Layer => self.layer(),

@@ -8,9 +8,9 @@ use std::collections::BTreeMap;
 use cobbledb_spec::{Isolation, Key, KeyRange, Value};
 
 use super::dice::Dice;
-use super::keys;
 use super::menu::{Ingredient, Menu};
 use super::mix::{Levels, Mix};
+use super::{keys, values};
 use crate::{Begin, Feature, Step};
 
 /// Moving this many bytes is taken to cost as much as a step.
@@ -193,6 +193,22 @@ impl<'a> Script<'a> {
         } else {
             return;
         };
+        self.push_update(txn, step);
+    }
+
+    /// Commits a value that may fill a small memtable, under a key that nothing else uses.
+    pub(super) fn fill_memtable(&mut self) {
+        let (key, hello) = (b"~".to_vec(), &self.menu.hello);
+        let room = hello.max_value_bytes.min(hello.max_txn_bytes.saturating_sub(key.len()));
+        if room > 0 {
+            let value = Value::Bytes(values::ballast(&mut self.dice, self.menu, room));
+            let txn = self.begin_at(None, true);
+            self.push_update(txn, Step::Put { txn, key, value });
+            self.commit(txn);
+        }
+    }
+
+    fn push_update(&mut self, txn: u64, step: Step) {
         let (key, size) = (step.updated_key().expect("it is an update"), step.updated_bytes());
         let charge = size + UPDATE_OVERHEAD.min(self.menu.hello.max_txn_bytes / 32);
         self.running.entry(txn).and_modify(|txn| txn.room = txn.room.saturating_sub(charge));

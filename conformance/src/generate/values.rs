@@ -167,6 +167,12 @@ impl Values {
     }
 }
 
+/// A value of at most `room` bytes, whose only purpose is to take space.
+pub(super) fn ballast(dice: &mut Dice, menu: &Menu, room: usize) -> Vec<u8> {
+    let size = if menu.allows(Ingredient::LargeValues) { dice.scale(512..=4095) } else { 512 };
+    filler(dice, menu, size.min(room))
+}
+
 /// Bytes that compress to nothing, or not at all.
 fn filler(dice: &mut Dice, menu: &Menu, size: usize) -> Vec<u8> {
     let is_binary = menu.has(Feature::Binary) && dice.chance(30);

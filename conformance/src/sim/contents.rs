@@ -15,7 +15,15 @@ pub(super) struct Contents {
     durable: Arc<Vec<u8>>,
     /// Whether the file was emptied before the writes in `pending`.
     is_truncated: bool,
-    pending: Vec<(usize, Arc<[u8]>)>,
+    pending: Vec<Write>,
+}
+
+#[derive(Clone)]
+struct Write {
+    /// Orders it among the calls to the disk.
+    call: u64,
+    offset: usize,
+    bytes: Arc<[u8]>,
 }
 
 impl Contents {
@@ -28,10 +36,10 @@ impl Contents {
         &self.visible
     }
 
-    pub(super) fn write(&mut self, offset: usize, bytes: &[u8]) {
+    pub(super) fn write(&mut self, call: u64, offset: usize, bytes: &[u8]) {
         if !bytes.is_empty() {
             overwrite(Arc::make_mut(&mut self.visible), offset, bytes);
-            self.pending.push((offset, bytes.into()));
+            self.pending.push(Write { call, offset, bytes: bytes.into() });
         }
     }
 
@@ -45,7 +53,7 @@ impl Contents {
         if std::mem::take(&mut self.is_truncated) {
             self.durable = Arc::default();
         }
-        for (offset, bytes) in self.pending.drain(..) {
+        for Write { offset, bytes, .. } in self.pending.drain(..) {
             overwrite(Arc::make_mut(&mut self.durable), offset, &bytes);
         }
         // They differ only if a failed sync has lost the end.
@@ -67,6 +75,21 @@ impl Contents {
         self.visible = self.durable.clone();
     }
 
+    /// The calls that made the writes which are not durable yet.
+    pub(super) fn unsynced_writes(&self) -> impl Iterator<Item = u64> {
+        self.pending.iter().map(|write| write.call)
+    }
+
+    /// Makes the pending writes up to the call `last` durable, and forgets the rest.
+    pub(super) fn write_back_until(&mut self, last: u64) {
+        if std::mem::take(&mut self.is_truncated) {
+            self.durable = Arc::default();
+        }
+        for write in self.pending.drain(..).filter(|write| write.call <= last) {
+            overwrite(Arc::make_mut(&mut self.durable), write.offset, &write.bytes);
+        }
+    }
+
     /// Makes some pieces of the pending writes durable, and forgets the rest.
     fn write_back_some(&mut self, rng: &mut Rng) {
         if self.is_truncated && rng.bool() {
@@ -74,7 +97,7 @@ impl Contents {
             self.durable = Arc::default();
         }
         let pending = std::mem::take(&mut self.pending);
-        let total: usize = pending.iter().map(|(_, bytes)| bytes.len()).sum();
+        let total: usize = pending.iter().map(|write| write.bytes.len()).sum();
         if total == 0 {
             return;
         }
@@ -89,7 +112,7 @@ impl Contents {
         }
         let piece = PIECES[rng.usize(..PIECES.len())].max(total / 1024);
         let mut survival = Survival::choose(total.div_ceil(piece), rng);
-        for (mut offset, bytes) in pending {
+        for Write { mut offset, bytes, .. } in pending {
             let mut rest = &bytes[..];
             while !rest.is_empty() {
                 let (head, tail) = rest.split_at((piece - offset % piece).min(rest.len()));

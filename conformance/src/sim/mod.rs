@@ -200,6 +200,17 @@ impl Disk {
         self.state().lose_power();
     }
 
+    /// Copies of the disk, on which a power loss will keep none of the unsynced writes, the first,
+    /// the first two, and so on, whichever files they are in.
+    pub(crate) fn partly_written_back(&self) -> impl Iterator<Item = Self> {
+        let writes = self.state().tree.unsynced_writes();
+        [0].into_iter().chain(writes).map(|last| {
+            let copy = self.fork(last);
+            copy.state().tree.write_back_until(last);
+            copy
+        })
+    }
+
     /// A cheap copy of the disk as a kill would leave it now, with a seed of its own. It has no
     /// hook, faults or capacity, but ignores the same syncs.
     #[must_use]

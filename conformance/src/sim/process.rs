@@ -191,7 +191,8 @@ impl File for OpenFile {
             if fault.is_some() {
                 length = [0, length, state.rng.usize(..=length)][state.rng.usize(..3)];
             }
-            state.tree.inode(self.node).contents.write(offset as usize, &bytes[..length]);
+            let call = state.counts.calls;
+            state.tree.inode(self.node).contents.write(call, offset as usize, &bytes[..length]);
             state.counts.bytes_written += length as u64;
             if length < bytes.len() && fault.is_none() {
                 state.counts.faults += 1;

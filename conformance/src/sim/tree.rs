@@ -149,6 +149,16 @@ impl Tree {
         self.files.values_mut().for_each(|file| file.handles = 0);
     }
 
+    /// The calls that made the writes which are not durable yet, in order.
+    pub(super) fn unsynced_writes(&self) -> BTreeSet<u64> {
+        self.files.values().flat_map(|file| file.contents.unsynced_writes()).collect()
+    }
+
+    /// Has the writes up to the call `last` reach the disk, and no later one ever.
+    pub(super) fn write_back_until(&mut self, last: u64) {
+        self.files.values_mut().for_each(|file| file.contents.write_back_until(last));
+    }
+
     pub(super) fn lose_power(&mut self, rng: &mut Rng) {
         self.directories.values_mut().for_each(|dir| dir.lose_power(rng));
         self.forget_unreachable_files();

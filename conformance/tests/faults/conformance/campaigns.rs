@@ -61,6 +61,15 @@ fn a_backup_under_faults_is_whole_or_does_not_open() {
 }
 
 #[test]
+#[ignore = "the engine's folds rely on unsynced commits"]
+fn a_fold_is_right_however_few_unsynced_commits_survive() {
+    let check = under(Campaign::PartialLoss, BuiltIn::Levelled.check(Isolation::Causal));
+    let summary = check.seed(1).cases(60).run().unwrap();
+    summary.assert_conforms();
+    assert!(count(&summary.tally, "power_loss") > 500, "{summary}");
+}
+
+#[test]
 fn a_check_has_campaigns_only_if_it_asks_and_does_not_leave_them_out() {
     let check = BuiltIn::PersistentMap.check(Isolation::Snapshot).cases(2);
     let asks = under(Campaign::PowerLoss, check.clone());

@@ -1,7 +1,7 @@
 //! The smallest cases of what the campaigns have found, and of what they cannot reach.
 
 use cobbledb::store::{PersistentJournal, PersistentMap, Store, WalMemtable};
-use cobbledb::{Db, Durability, Error, Options};
+use cobbledb::{Db, Durability, Error, Isolation, Options};
 use cobbledb_conformance::sim::{Disk, Fault};
 
 fn open(disk: &Disk) -> cobbledb::Result<Db> {
@@ -22,6 +22,34 @@ fn directories_that_a_killed_open_made_are_synced_by_the_next() {
             disk.lose_power();
             assert_eq!(open(&disk).unwrap().get_counter("n").unwrap(), Some(1), "call {call}");
         }
+    }
+}
+
+/// The put hides the reset in its memtable, and a flush that forgets the reset adds up the
+/// increment that it overwrote and the one that it spared.
+#[test]
+#[ignore = "the engine's folds rely on unsynced commits"]
+fn a_fold_does_not_rely_on_an_unsynced_commit() {
+    let options = Options::new().background_threads(false).memtable_bytes(4 << 10);
+    let options = options.durability(Durability::Buffered);
+    let open = |disk: &Disk| Db::open_with(disk.location("/db"), options.clone()).unwrap();
+    for seed in 0..16 {
+        let disk = Disk::new(seed);
+        let db = open(&disk);
+        db.incr("n", 7).unwrap();
+        let mut reset = db.begin_with(Isolation::Causal).unwrap();
+        db.incr("n", 10).unwrap();
+        db.put("filler", vec![0; 4 << 10]).unwrap();
+        reset.put("n", 0).unwrap();
+        reset.commit().unwrap();
+        db.sync().unwrap();
+        db.put("n", 100).unwrap();
+        while db.stats().flushes == 0 {
+            db.put("filler", vec![0; 4 << 10]).unwrap();
+        }
+        disk.lose_power();
+        let n = open(&disk).get_counter("n").unwrap();
+        assert!(matches!(n, Some(10 | 100)), "{n:?} with seed {seed}");
     }
 }
 
