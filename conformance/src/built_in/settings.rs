@@ -31,10 +31,16 @@ impl Settings {
         Self::pick(seed, small, 4096)
     }
 
-    /// The same, but for commits that are not synced.
-    pub(crate) fn buffered(self) -> Self {
+    /// The same with buffered commits. Most seeds also get what folding needs to have any effect:
+    /// no retention, and memtables with room for several versions of a key.
+    pub(crate) fn buffered_and_folding(self) -> Self {
         let durability = Durability::Buffered;
-        Self { durability, options: self.options.durability(durability), ..self }
+        let options = self.options.durability(durability);
+        if self.seed.is_multiple_of(4) {
+            return Self { durability, options, ..self };
+        }
+        let options = options.retention(0).memtable_bytes(1024 << (self.seed % 2));
+        Self { durability, retention: 0, options, ..self }
     }
 
     /// Whether the program calls `sync` after this many buffered commits. No step does, so the seed

@@ -21,7 +21,7 @@ pub(super) fn lose_power(lab: &mut Lab<'_>) -> Outcome {
 /// A store that syncs something and then removes a file has given up older data for good. That
 /// must be right however few of the unsynced commits survive.
 pub(super) fn lose_each_suffix(lab: &mut Lab<'_>) -> Outcome {
-    lab.settings = lab.settings.clone().buffered();
+    lab.settings = lab.settings.clone().buffered_and_folding();
     at_each_call(lab, |lab, ledger, image, point, place| {
         if !point.is_some_and(|point| point.op == Op::Remove && point.follows_sync) {
             return Ok(());
