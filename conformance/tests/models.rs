@@ -106,6 +106,7 @@ fn the_explorer_serves_sentences_pictures_and_verdicts_on_loopback() {
     for path in ["/.states/0/99", "/.states/nonsense", "/Cargo.toml"] {
         assert!(explorer.get(path).starts_with("HTTP/1.0 404"), "{path}");
     }
+    assert!(explorer.get("/app.js").contains("hash||'#/steps/0'"), "it starts at no state");
     let choices = explorer.get("/.states/0");
     assert!(choices.contains("Bob takes timestamp 0.") && choices.contains("<svg"), "{choices}");
 

@@ -7,7 +7,7 @@ use std::fmt;
 
 use cobbledb_spec::{Effect, MergeRule, Timestamp, Value, Version, Window, valuation};
 
-use crate::chart::{Chart, Shape, Tone, list};
+use crate::picture::{Picture, Shape, Tone, list};
 use crate::versions::{FIRST, KEYS, Kept, describe, statement};
 
 /// The fewest with which a later assignment can come between two folded increments.
@@ -130,15 +130,15 @@ impl Clients {
         })
     }
 
-    /// A chart of the transactions and of what the kept snapshots `read`, to add ministores to.
-    pub(crate) fn chart(&self, read: impl Fn(usize, Timestamp) -> Option<Value>) -> Chart {
-        let mut chart = Chart::new(Window::new(FIRST, FIRST.0 + COMMITS as u64));
+    /// A picture of the transactions and of what the kept snapshots `read`, to add ministores to.
+    pub(crate) fn picture(&self, read: impl Fn(usize, Timestamp) -> Option<Value>) -> Picture {
+        let mut picture = Picture::new(Window::new(FIRST, FIRST.0 + COMMITS as u64));
         for (key, Version { st, ct, effect }) in &self.committed {
             let shape = Shape::Transaction { st: *st, ct: Some(*ct) };
-            chart.row(format!("commit {ct}"), shape, Tone::Settled, statement(*key, effect));
+            picture.row(format!("commit {ct}"), shape, Tone::Settled, statement(*key, effect));
         }
         if let Some(st) = self.slow {
-            chart.row(
+            picture.row(
                 "slow transaction",
                 Shape::Transaction { st, ct: None },
                 Tone::Open,
@@ -151,8 +151,8 @@ impl Clients {
             let values =
                 used.map(|key| format!("{}: {}", KEYS[key], describe(read(key, t).as_ref())));
             let tone = if self.misread_at(t, &read).is_some() { Tone::Wrong } else { Tone::Open };
-            chart.snapshot(t, tone, format!("snapshot {t} reads {}", list(values)));
+            picture.snapshot(t, tone, format!("snapshot {t} reads {}", list(values)));
         }
-        chart
+        picture
     }
 }

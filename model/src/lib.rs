@@ -13,11 +13,12 @@
 //! ```
 
 mod catalog;
-mod chart;
 mod clients;
 mod compaction;
 mod composition;
 mod explorer;
+mod page;
+mod picture;
 mod protocol;
 mod recovery;
 mod report;

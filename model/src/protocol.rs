@@ -7,8 +7,8 @@ use std::sync::Arc;
 use cobbledb_spec::Proposition;
 use stateright::{Checker, Expectation, Model as _, Path, Property};
 
-use crate::chart::Chart;
-use crate::explorer::Page;
+use crate::page::Page;
+use crate::picture::Picture;
 
 /// A state machine. The implementing value holds the settings in which its variants differ.
 pub(crate) trait Protocol: Copy + Send + Sync + 'static {
@@ -33,7 +33,7 @@ pub(crate) trait Protocol: Copy + Send + Sync + 'static {
     fn diagnose(self, state: &Self::State) -> Option<String>;
 
     /// A picture of the state.
-    fn draw(self, state: &Self::State) -> Chart;
+    fn draw(self, state: &Self::State) -> Picture;
 }
 
 /// A proposition of the spec, as an invariant.

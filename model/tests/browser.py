@@ -117,7 +117,7 @@ class Browser:
 
 @contextmanager
 def exploring(browser: Browser, cobblespec: str, name: str) -> Iterator[None]:
-    with started([cobblespec, "explore", name, "--port", "0"], r"Open (\S+)") as url:
+    with started([cobblespec, "explore", name, "--port", "0"], r"(http://\S+)") as url:
         assert url.startswith("http://127.0.0.1:"), url
         browser.open(url)
         browser.wait_for_step(0)

@@ -1,9 +1,7 @@
 //! Markup that a subject's keys, values and logs cannot break out of.
 
-use std::fmt::{self, Write};
+use std::fmt;
 use std::ops::AddAssign;
-
-use cobbledb_jsonl::Escaped;
 
 /// Markup, which only [`html!`] makes.
 #[derive(Default)]
@@ -28,18 +26,8 @@ impl Html {
 
 /// Whatever displays is text. [`Html`] does not.
 pub(super) trait Text: fmt::Display {
-    /// Safe between tags and in a quoted attribute. What would be invisible, or would reorder its
-    /// neighbours, is spelt out.
     fn to_markup(&self) -> String {
-        let mut markup = String::new();
-        for c in self.to_string().chars() {
-            let _ = match c {
-                '&' | '<' | '>' | '"' | '\'' => write!(markup, "&#{};", u32::from(c)),
-                ' '..='~' | '\n' | '\t' => markup.write_char(c),
-                _ => write!(markup, "{}", Escaped::new(c.encode_utf8(&mut [0; 4]).as_bytes())),
-            };
-        }
-        markup
+        cobbledb_chart::escape(self)
     }
 }
 

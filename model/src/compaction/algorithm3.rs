@@ -10,8 +10,8 @@ use stateright::Property;
 
 use super::UPDATES;
 use super::levels::{Level, Levels, Ministore};
-use crate::chart::{Chart, Tone};
 use crate::clients::{Clients, Request};
+use crate::picture::{Picture, Tone};
 use crate::protocol::{Checked, Protocol, always};
 use crate::versions::then;
 
@@ -131,10 +131,14 @@ impl Protocol for Algorithm3 {
         state.clients.misread(|key, t| state.levels.read(key, t))
     }
 
-    fn draw(self, state: &State) -> Chart {
-        let mut chart = state.clients.chart(|key, t| state.levels.read(key, t));
+    fn draw(self, state: &State) -> Picture {
+        let mut picture = state.clients.picture(|key, t| state.levels.read(key, t));
         for removed in state.overflowing.iter().filter(|m| !state.levels.0.contains(m)) {
-            removed.draw(&mut chart, Tone::Wrong, "removed, but not yet in L1:\nno read finds it");
+            removed.draw(
+                &mut picture,
+                Tone::Wrong,
+                "removed, but not yet in L1:\nno read finds it",
+            );
         }
         for ministore in &state.levels.0 {
             let (tone, note) = if state.is_applied && state.overflowing.last() == Some(ministore) {
@@ -144,8 +148,8 @@ impl Protocol for Algorithm3 {
             } else {
                 (Tone::Open, "checkpoint")
             };
-            ministore.draw(&mut chart, tone, note);
+            ministore.draw(&mut picture, tone, note);
         }
-        chart
+        picture
     }
 }

@@ -5,7 +5,7 @@ use std::fmt;
 
 use cobbledb_spec::{Effect, Timestamp, Value, Version, Window};
 
-use crate::chart::{Chart, Shape, Tone};
+use crate::picture::{Picture, Shape, Tone};
 use crate::versions::{lookup, statement};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -56,10 +56,10 @@ impl Ministore {
             || self.versions.array_windows().any(|[a, b]| a.0 == b.0)
     }
 
-    pub(super) fn draw(&self, chart: &mut Chart, tone: Tone, note: &str) {
+    pub(super) fn draw(&self, picture: &mut Picture, tone: Tone, note: &str) {
         let label = |(key, version): &(_, Version)| (version.ct, statement(*key, &version.effect));
         let versions = self.versions.iter().map(label).collect();
-        chart.row(self.level, Shape::Ministore { window: self.window(), versions }, tone, note);
+        picture.row(self.level, Shape::Ministore { window: self.window(), versions }, tone, note);
     }
 }
 

@@ -22,8 +22,8 @@ use stateright::Property;
 
 pub(crate) use self::algorithm3::Algorithm3;
 use self::levels::{Level, Levels, Ministore, newest_first};
-use crate::chart::{Chart, Tone, list};
 use crate::clients::{Clients, Request, Update};
+use crate::picture::{Picture, Tone, list};
 use crate::protocol::{Checked, Protocol};
 use crate::versions::{KEYS, Kept, X, Y, fold, horizons};
 
@@ -255,8 +255,8 @@ impl Protocol for Compaction {
         state.clients.misread(|key, t| state.levels.read(key, t))
     }
 
-    fn draw(self, state: &State) -> Chart {
-        let mut chart = state.clients.chart(|key, t| state.levels.read(key, t));
+    fn draw(self, state: &State) -> Picture {
+        let mut picture = state.clients.picture(|key, t| state.levels.read(key, t));
         let edits = || state.edits.iter().flatten();
         for (index, ministore) in state.levels.0.iter().enumerate() {
             let (tone, note) = match ministore.level {
@@ -267,11 +267,11 @@ impl Protocol for Compaction {
                 Level::Live => (Tone::Open, "sealed"),
                 _ => (Tone::Open, "checkpoint"),
             };
-            ministore.draw(&mut chart, tone, note);
+            ministore.draw(&mut picture, tone, note);
         }
         for output in edits().flat_map(|edit| &edit.added) {
-            output.draw(&mut chart, Tone::Pending, "written, but not yet read");
+            output.draw(&mut picture, Tone::Pending, "written, but not yet read");
         }
-        chart
+        picture
     }
 }

@@ -3,9 +3,9 @@
 mod conformance {
     use cobbledb::levelled::Levelled;
     use cobbledb::store::Store;
+    use cobbledb_conformance::sim::Disk;
 
     use crate::compaction::*;
-    use crate::testing::disk::Disk;
     use crate::testing::{path, stores};
 
     const MEMTABLE_BYTES: usize = 2048;
@@ -49,7 +49,7 @@ mod conformance {
     /// Answers `false` if the engine left the path, by rewriting a stale checkpoint unasked.
     fn replay_in_step(model: Compaction, seed: u64) -> bool {
         let options = stores::without_compaction(MEMTABLE_BYTES, 8);
-        let store = Levelled::open(Disk::default().location(), options).unwrap();
+        let store = Levelled::open(Disk::new(0).location("/db"), options).unwrap();
         let (mut rng, mut state) = (fastrand::Rng::with_seed(seed), State::default());
         for _ in 0..7 {
             let (kept, compactions) = (stores::kept(&state.clients), store.stats().compactions);

@@ -11,8 +11,8 @@ use std::fmt;
 use cobbledb_spec::{Effect, Proposition, Timestamp, Value, Version, Window, propositions};
 use stateright::Property;
 
-use crate::chart::{Chart, Shape, Tone};
 use crate::clients::{Clients, Request, Update};
+use crate::picture::{Picture, Shape, Tone};
 use crate::protocol::{Checked, Protocol, always};
 use crate::versions::{FIRST, X, fold, horizons, lookup, statement};
 
@@ -251,8 +251,8 @@ impl Protocol for Composition {
         state.clients.misread(|key, t| state.read(key, t))
     }
 
-    fn draw(self, state: &State) -> Chart {
-        let mut chart = state.clients.chart(|key, t| state.read(key, t));
+    fn draw(self, state: &State) -> Picture {
+        let mut picture = state.clients.picture(|key, t| state.read(key, t));
         let stretches = state.stretches().unwrap_or_default();
         let names = MINISTORES.map(|name| format!("ministore {name}"));
         let checkpoint =
@@ -267,11 +267,11 @@ impl Protocol for Composition {
                 false => (Tone::Open, format!("read for {}", read.join(" and "))),
             };
             let shape = Shape::Ministore { window, versions: versions.collect() };
-            chart.row(name, shape, tone, format!("window {window}\n{reads}"));
+            picture.row(name, shape, tone, format!("window {window}\n{reads}"));
         }
         if stretches.is_empty() {
-            chart.footnote("The windows leave a gap, so they cannot be composed.");
+            picture.footnote("The windows leave a gap, so they cannot be composed.");
         }
-        chart
+        picture
     }
 }

@@ -2,10 +2,10 @@ mod conformance {
     use std::sync::Arc;
 
     use cobbledb::store::{Composed, Journal, Map, Store};
+    use cobbledb_conformance::sim::Disk;
     use cobbledb_spec::Proposition::*;
 
     use crate::composition::*;
-    use crate::testing::disk::Disk;
     use crate::testing::{
         assert_bugs_are_caught, assert_counterexample, assert_holds, path, stores,
     };
@@ -53,8 +53,8 @@ mod conformance {
                     stores::commit(&compose(&real).unwrap(), &state.clients, None);
                 }
                 Action::Checkpoint(high) => {
-                    let (file, kept) = (Disk::default().location(), stores::kept(&state.clients));
-                    let checkpoint = compose(&real).unwrap().checkpoint(&file.join("f"), &kept);
+                    let (file, kept) = (Disk::new(0).location("/f"), stores::kept(&state.clients));
+                    let checkpoint = compose(&real).unwrap().checkpoint(&file, &kept);
                     real.drain(..real.len() - state.ministores.len());
                     real.insert(0, (Window::new(0, high), Arc::new(checkpoint.unwrap())));
                 }

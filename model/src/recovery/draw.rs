@@ -3,13 +3,13 @@
 use cobbledb_spec::Window;
 
 use super::{COMMITS, CRASHES, Crash, State};
-use crate::chart::{Chart, Shape, Tone, list};
+use crate::picture::{Picture, Shape, Tone, list};
 use crate::versions::FIRST;
 
-pub(super) fn chart(state: &State) -> Chart {
+pub(super) fn picture(state: &State) -> Picture {
     // Each recovery skips two timestamps.
     let columns = COMMITS as u64 + 2 * u64::from(CRASHES);
-    let mut chart = Chart::new(Window::new(FIRST, FIRST.0 + columns));
+    let mut picture = Picture::new(Window::new(FIRST, FIRST.0 + columns));
     let (disk, manifest) = (&state.disk, state.disk.manifest());
     for (id, file) in disk.files.iter().rev() {
         let next = state.commit_order.last().map_or(FIRST, |ct| ct.next());
@@ -29,20 +29,20 @@ pub(super) fn chart(state: &State) -> Chart {
         let sealed = if file.is_sealed() { ", sealed" } else { "" };
         let versions = file.commits().map(|ct| (ct, "●".to_owned())).collect();
         let note = format!("{standing}{sealed}\n{durability}");
-        chart.row(id, Shape::Ministore { window, versions }, tone, note);
+        picture.row(id, Shape::Ministore { window, versions }, tone, note);
     }
     let unsynced = if disk.manifests.len() > 1 { " The last is not synced." } else { "" };
-    chart.footnote(format!("The MANIFEST's own timestamps: {}.{unsynced}", list(&manifest.cts)));
-    chart.footnote(format!(
+    picture.footnote(format!("The MANIFEST's own timestamps: {}.{unsynced}", list(&manifest.cts)));
+    picture.footnote(format!(
         "A dot is a commit. Promised to survive: {}. A recovery would now find: {}.",
         list(&state.acknowledged),
         list(disk.survivors())
     ));
-    chart.footnote(match &state.process {
+    picture.footnote(match &state.process {
         Ok(process) if process.is_recovering() => "The store is recovering.",
         Ok(_) => "The store is open.",
         Err(Crash::Kill) => "The process is dead. Its unsynced writes can still be read.",
         Err(Crash::PowerLoss) => "The power is off. Whatever is not synced may be lost.",
     });
-    chart
+    picture
 }

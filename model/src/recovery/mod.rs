@@ -14,6 +14,8 @@ mod disk;
 mod draw;
 mod properties;
 #[cfg(test)]
+mod recorder;
+#[cfg(test)]
 mod replay;
 #[cfg(test)]
 mod tests;
@@ -23,7 +25,7 @@ use stateright::Property;
 
 use self::action::{Action, Actor, Durability, Step};
 use self::disk::{Disk, File, FileId, Loss, Manifest, Write};
-use crate::chart::Chart;
+use crate::picture::Picture;
 use crate::protocol::{Checked, Protocol};
 use crate::versions::FIRST;
 
@@ -326,7 +328,7 @@ impl Protocol for Recovery {
         Some(format!("Two MANIFEST transactions have timestamp {ct}, so neither is the later one."))
     }
 
-    fn draw(self, state: &State) -> Chart {
-        draw::chart(state)
+    fn draw(self, state: &State) -> Picture {
+        draw::picture(state)
     }
 }

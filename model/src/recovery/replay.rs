@@ -8,8 +8,8 @@ mod conformance {
 
     use cobbledb::{Db, Value};
 
+    use crate::recovery::recorder::{Call, Image, Recorder};
     use crate::recovery::*;
-    use crate::testing::disk::{self, Call, Image};
     use crate::testing::stores;
 
     const MANIFEST: &str = "MANIFEST";
@@ -40,7 +40,7 @@ mod conformance {
         // The small memtable is full after one commit.
         let memtable_bytes = if rng.bool() { 1 } else { 1 << 20 };
         let options = stores::without_compaction(memtable_bytes, 2).durability(real);
-        let mut disk = disk::Disk::default();
+        let mut disk = Recorder::on(Image::new());
         let mut db = Db::open_with(disk.location(), options.clone()).unwrap();
         commit(&db, FIRST);
         db.sync().unwrap();
@@ -54,7 +54,7 @@ mod conformance {
         while run.state.crashes < CRASHES {
             run.until_crash(&db, &disk);
             run.crash();
-            disk = disk::Disk::holding(run.image.clone());
+            disk = Recorder::on(run.image.clone());
             db = Db::open_with(disk.location(), options.clone()).unwrap();
 
             let found: Vec<_> =
@@ -100,7 +100,7 @@ mod conformance {
         }
 
         /// Follows the engine through the rest of its recovery, and then its commits and flushes.
-        fn until_crash(&mut self, db: &Db, disk: &disk::Disk) {
+        fn until_crash(&mut self, db: &Db, disk: &Recorder) {
             let mut budget = self.rng.usize(..30);
             while self.follow(disk, &mut budget) {
                 let Ok(Process { next, unacknowledged, active, .. }) = self.state.process else {
@@ -118,7 +118,7 @@ mod conformance {
         }
 
         /// Takes the engine's calls as actions, and answers whether the `budget` lasted for them all.
-        fn follow(&mut self, disk: &disk::Disk, budget: &mut usize) -> bool {
+        fn follow(&mut self, disk: &Recorder, budget: &mut usize) -> bool {
             let mut is_renamed = false;
             for (call, image) in disk.take_calls().into_iter().filter(|(call, _)| is_modelled(call))
             {
@@ -147,13 +147,13 @@ mod conformance {
 
         fn matches(&self, call: &Call, action: Action) -> bool {
             let is = |id: FileId, name: &String| self.names.get(&id) == Some(name);
-            let has_key = |bytes: &[u8]| String::from_utf8_lossy(bytes).contains(KEY_PREFIX);
+            let keys = |bytes: &[u8]| String::from_utf8_lossy(bytes).matches(KEY_PREFIX).count();
             match (call, action) {
-                (Call::Write { name, bytes, .. }, Action::Append(id, _)) => {
-                    is(id, name) && has_key(bytes)
+                (Call::Write { name, before, after }, Action::Append(id, _)) => {
+                    is(id, name) && keys(after) > keys(before)
                 }
-                (Call::Write { name, bytes, .. }, Action::Seal(id)) => {
-                    is(id, name) && !has_key(bytes)
+                (Call::Write { name, before, after }, Action::Seal(id)) => {
+                    is(id, name) && keys(after) == keys(before)
                 }
                 (Call::Sync(name), Action::SyncLog(id)) => is(id, name),
                 (_, Action::Install(_, step)) => match (call, step) {
@@ -199,8 +199,8 @@ mod conformance {
     /// without the temporary file.
     fn is_modelled(call: &Call) -> bool {
         match call {
-            Call::Write { name, offset, .. } => {
-                name == MANIFEST || name.ends_with(".wal") && *offset > 0
+            Call::Write { name, before, .. } => {
+                name == MANIFEST || name.ends_with(".wal") && !before.is_empty()
             }
             Call::Create(name) | Call::Sync(name) => !name.ends_with(".tmp"),
             Call::Rename | Call::SyncDirectory | Call::Remove(_) => true,

@@ -1,6 +1,5 @@
 //! What the tests of every model share.
 
-pub(crate) mod disk;
 pub(crate) mod stores;
 
 use std::collections::BTreeSet;

@@ -7,15 +7,15 @@ use cobbledb::store::{
     WalMemtable, Walk,
 };
 use cobbledb::{Durability, Options};
+use cobbledb_conformance::sim::Disk;
 use cobbledb_spec::{Effect, Timestamp, Value, Version, Window};
 
-use super::disk::Disk;
 use crate::clients::Clients;
 use crate::versions::KEYS;
 
 /// One of each store that takes commits, empty.
 pub(crate) fn all() -> [(&'static str, Box<dyn Store>); 7] {
-    let file = || Disk::default().location().join("store");
+    let file = || Disk::new(0).location("/store");
     let parts: [(_, Box<dyn Store>); 2] = [
         (Window::new(2, Timestamp::MAX), Box::new(Map::new())),
         (Window::new(0, 3), Box::new(Journal::new())),
@@ -39,7 +39,7 @@ pub(crate) fn eager_levelled() -> Levelled {
     let options = Options::new().background_threads(false).memtable_bytes(1);
     let shape =
         Shape { l0_trigger: 1, base_bytes: 1, fanout: 2, checkpoint_bytes: 1, ..options.shape() };
-    Levelled::open(Disk::default().location(), options.with_shape(shape)).unwrap()
+    Levelled::open(Disk::new(0).location("/db"), options.with_shape(shape)).unwrap()
 }
 
 /// Options with which a few commits cause no compaction.

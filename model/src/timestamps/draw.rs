@@ -3,11 +3,11 @@
 use cobbledb_spec::{Timestamp, Window};
 
 use super::{CLIENTS, Phase, State, TRANSACTIONS, Timestamps, Txn};
-use crate::chart::{Chart, Shape, Tone, list};
+use crate::picture::{Picture, Shape, Tone, list};
 use crate::protocol::Protocol;
 
-pub(super) fn chart(protocol: Timestamps, state: &State) -> Chart {
-    let mut chart = Chart::new(Window::new(0, TRANSACTIONS as u64));
+pub(super) fn picture(protocol: Timestamps, state: &State) -> Picture {
+    let mut picture = Picture::new(Window::new(0, TRANSACTIONS as u64));
     let actions = protocol.actions(state);
     for txn in &state.transactions {
         let can_move = actions.iter().any(|action| action.client == txn.client);
@@ -24,17 +24,17 @@ pub(super) fn chart(protocol: Timestamps, state: &State) -> Chart {
             (Phase::Returned, _) => (Tone::Settled, "finished and returned"),
         };
         let tone = if fault(state, txn).is_some() { Tone::Wrong } else { tone };
-        chart.row(CLIENTS[txn.client], Shape::Transaction { st: txn.st, ct: txn.ct }, tone, note);
+        picture.row(CLIENTS[txn.client], Shape::Transaction { st: txn.st, ct: txn.ct }, tone, note);
     }
     let at = match state.visible {
         Timestamp::MAX => "∞".to_owned(),
         at => at.to_string(),
     };
-    chart.snapshot(state.visible, Tone::Open, format!("a new transaction gets snapshot {at}"));
-    chart.footnote(format!("Listed as running: {}.", list(&state.running)));
-    chart
+    picture.snapshot(state.visible, Tone::Open, format!("a new transaction gets snapshot {at}"));
+    picture.footnote(format!("Listed as running: {}.", list(&state.running)));
+    picture
         .footnote("A bar runs from a transaction's snapshot to its commit. A full dot is written.");
-    chart
+    picture
 }
 
 pub(super) fn diagnose(state: &State) -> Option<String> {

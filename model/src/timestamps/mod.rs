@@ -21,7 +21,7 @@ use cobbledb_spec::{
 };
 use stateright::Property;
 
-use crate::chart::Chart;
+use crate::picture::Picture;
 use crate::protocol::{Checked, Protocol, always};
 
 const CLIENTS: [&str; 3] = ["Alice", "Bob", "Carol"];
@@ -293,7 +293,7 @@ impl Protocol for Timestamps {
         draw::diagnose(state)
     }
 
-    fn draw(self, state: &State) -> Chart {
-        draw::chart(self, state)
+    fn draw(self, state: &State) -> Picture {
+        draw::picture(self, state)
     }
 }

@@ -3,11 +3,11 @@
 use cobbledb_spec::{Version, Window};
 
 use super::{Phase, State, TRANSACTIONS};
-use crate::chart::{Chart, Shape, Tone};
+use crate::picture::{Picture, Shape, Tone};
 use crate::versions::{FIRST, KEYS, describe, lookup, statement};
 
-pub(super) fn chart(state: &State) -> Chart {
-    let mut chart = Chart::new(Window::new(FIRST, FIRST.0 + TRANSACTIONS as u64));
+pub(super) fn picture(state: &State) -> Picture {
+    let mut picture = Picture::new(Window::new(FIRST, FIRST.0 + TRANSACTIONS as u64));
     for (index, txn) in state.transactions.iter().enumerate() {
         let (tone, phase) = match txn.phase {
             Phase::Open => (Tone::Open, "running"),
@@ -22,7 +22,7 @@ pub(super) fn chart(state: &State) -> Chart {
             note += &format!(", {} was {}", KEYS[key], describe(value.as_ref()));
         }
         let shape = Shape::Transaction { st: txn.st, ct: txn.ct };
-        chart.row(format!("T{}", index + 1), shape, tone, note);
+        picture.row(format!("T{}", index + 1), shape, tone, note);
     }
     let visible = state.queue.newest;
     for (key, versions) in state.store.iter().enumerate() {
@@ -31,11 +31,11 @@ pub(super) fn chart(state: &State) -> Chart {
         let versions = versions.iter().map(label).collect();
         let shape = Shape::Ministore { window: Window::ALL, versions };
         let note = format!("a new transaction reads {value}");
-        chart.row(format!("versions of {}", KEYS[key]), shape, Tone::Gone, note);
+        picture.row(format!("versions of {}", KEYS[key]), shape, Tone::Gone, note);
     }
-    chart.snapshot(visible, Tone::Open, format!("a new transaction gets snapshot {visible}"));
+    picture.snapshot(visible, Tone::Open, format!("a new transaction gets snapshot {visible}"));
     if let Some(level) = state.level {
-        chart.footnote(format!("Isolation level: {level}."));
+        picture.footnote(format!("Isolation level: {level}."));
     }
-    chart
+    picture
 }

@@ -13,6 +13,8 @@ mod draw;
 mod programs;
 mod properties;
 #[cfg(test)]
+mod replay;
+#[cfg(test)]
 mod tests;
 
 use cobbledb_spec::{Isolation, Timestamp, Value, Version};
@@ -20,7 +22,7 @@ use stateright::Property;
 
 use self::action::{Action, Step};
 use self::programs::Program;
-use crate::chart::Chart;
+use crate::picture::Picture;
 use crate::protocol::{Checked, Protocol};
 use crate::versions::{FIRST, KEYS, lookup};
 
@@ -243,7 +245,7 @@ impl Protocol for Transactions {
         None
     }
 
-    fn draw(self, state: &State) -> Chart {
-        draw::chart(state)
+    fn draw(self, state: &State) -> Picture {
+        draw::picture(state)
     }
 }

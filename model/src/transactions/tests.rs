@@ -1,53 +1,13 @@
 mod conformance {
-    use cobbledb::Error;
-    use cobbledb::store::Store;
-    use cobbledb::txn::Manager;
     use cobbledb_spec::Proposition::*;
 
-    use crate::testing::{assert_bugs_are_caught, assert_holds, path, stores};
+    use crate::testing::{assert_bugs_are_caught, assert_holds};
     use crate::transactions::*;
     use crate::versions::Y;
 
     #[test]
     fn the_protocol_upholds_every_proposition_at_every_level() {
         assert_holds("transactions", 62_095, 20);
-    }
-
-    #[test]
-    fn the_engines_manager_follows_the_model_on_every_store() {
-        for seed in 0..400 {
-            stores::all().into_iter().for_each(|(name, store)| replay(seed, name, store));
-        }
-    }
-
-    /// The engine's commit is one call, made here where the model decides it. That publishes it
-    /// early, so a transaction that the model begins meanwhile asks for the older snapshot.
-    fn replay(seed: u64, name: &str, store: Box<dyn Store>) {
-        let manager = Manager::with_retention(store, TRANSACTIONS as u64);
-        let mut running = Vec::new();
-        for (action, state) in path(Transactions, seed) {
-            let context = format!("{name}, seed {seed}: {action}");
-            if let (&Action::Begin(index, program, st), Some(level)) = (&action, state.level) {
-                let mut txn = manager.begin_at(st, level).unwrap();
-                for (key, effect) in program.updates(index) {
-                    txn.update(KEYS[key].as_bytes(), effect).unwrap();
-                }
-                running.push(Some(txn));
-            }
-            let Action::Run(index, step) = action else { continue };
-            let txn = running[index].take().unwrap();
-            match step {
-                Step::Read(key, value) => {
-                    assert_eq!(txn.read(KEYS[key].as_bytes()).unwrap(), value, "{context}");
-                    running[index] = Some(txn);
-                }
-                Step::Hold(_) | Step::Ask => running[index] = Some(txn),
-                Step::Lease(ct) => assert_eq!(txn.commit().ok(), Some(Some(ct)), "{context}"),
-                Step::Commit => assert_eq!(txn.commit().ok(), Some(None), "{context}"),
-                Step::Refuse => assert!(matches!(txn.commit(), Err(Error::Conflict)), "{context}"),
-                Step::Abort => txn.abort(),
-            }
-        }
     }
 
     #[test]

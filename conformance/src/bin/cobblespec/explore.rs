@@ -26,6 +26,6 @@ pub(crate) fn run(&Args { ref name, port }: &Args) -> Result<Status> {
         .with_context(|| format!("cannot serve on 127.0.0.1:{port} (--port picks another)"))?;
     let address = explorer.address();
     print(format_args!("Exploring {name} on http://{address}"))?;
-    print(format_args!("Open http://{address}/#/steps/0 for its first state. Ctrl-C stops."))?;
+    print("Ctrl-C stops.")?;
     Err(explorer.wait().into())
 }
