@@ -41,6 +41,8 @@ pub(super) fn of_line(line: &str) -> Option<String> {
             ("JSON that is spread over lines", "`jq -c . FILE` gives one record a line")
         }
         _ if opens(&["{"]) => return None,
+        _ if opens(&["```"]) => ("Markdown", "remove the fences"),
+        _ if opens(&["//", "/*"]) => ("JSON with comments", "start a comment with `#`"),
         _ if opens(&["<"]) => ("XML or HTML", CONVERT),
         _ if opens(&["insertinto", "createtable", "begintransaction", "pragma"]) => {
             ("SQL", CONVERT)

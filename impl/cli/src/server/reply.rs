@@ -55,7 +55,6 @@ impl From<Failure> for Reply {
         match failure.code {
             Code::Unauthorized => reply.header("www-authenticate", "Bearer"),
             Code::UnsupportedEncoding => reply.header("accept-encoding", "identity"),
-            Code::Timeout | Code::NotImplemented => reply.header("connection", "close"),
             Code::Overloaded | Code::TooManyTransactions => reply.header("retry-after", "1"),
             Code::TooManyConnections => {
                 reply.header("retry-after", "1").header("connection", "close")

@@ -3,7 +3,7 @@
 use std::{pin::Pin, sync::Arc, time::Instant};
 
 use axum::{
-    Router,
+    Extension, Router,
     body::HttpBody,
     extract::{self, State},
     http::{HeaderValue, Method, Uri, header},
@@ -19,7 +19,11 @@ use super::{
 use crate::failure::{Code, Failure, Result, quoted};
 
 type Handler = fn(&Server, Request) -> Result<Reply>;
-type Answer = Pin<Box<dyn Future<Output = Result<Reply>> + Send>>;
+type Answer = Pin<Box<dyn Future<Output = Result<Response>> + Send>>;
+
+/// Marks the reply to a request that was read to its end.
+#[derive(Clone)]
+struct WasRead;
 
 const HEALTH: &str = "/health";
 
@@ -66,11 +70,16 @@ async fn admit(
     request: extract::Request,
     next: Next,
 ) -> Response {
-    let start = Instant::now();
+    let (start, has_body) = (Instant::now(), !request.body().is_end_stream());
     let mut response = match check(&server, &request) {
         Ok(()) => next.run(request).await,
         Err(failure) => failure.into_response(),
     };
+    // hyper would skip an unread body only if all of it has come, and may then put its answer to the
+    // next request in the middle of this one.
+    if has_body && response.extensions().get::<WasRead>().is_none() {
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
     // A stored value must never be cached, or taken by a browser for a page or a script.
     let headers = response.headers_mut();
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
@@ -93,11 +102,12 @@ async fn run_blocking(
     server: Arc<Server>,
     handler: Handler,
     request: extract::Request,
-) -> Result<Reply> {
+) -> Result<Response> {
     let request = Request::receive(request, &server).await?;
     let work = move || handle(&server, handler, request).inspect_err(|failure| server.log(failure));
     let answer = tokio::task::spawn_blocking(work).await;
-    answer.unwrap_or_else(|error| Err(Failure::cannot("finish the request", error)))
+    let answer = answer.unwrap_or_else(|error| Err(Failure::cannot("finish the request", error)));
+    Ok((Extension(WasRead), answer).into_response())
 }
 
 fn handle(server: &Server, handler: Handler, mut request: Request) -> Result<Reply> {

@@ -88,6 +88,16 @@ fn a_request_whose_framing_or_target_is_in_doubt_changes_nothing() {
 }
 
 #[test]
+fn a_refusal_that_leaves_a_body_unread_is_the_last_reply_on_its_connection() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(&sandbox, "");
+    let request = "PUT /nowhere HTTP/1.1\r\nHost: localhost\r\nContent-Length: 1\r\n\r\nv";
+    let reply = Reply::read(server.connect(format!("{request}not HTTP\r\n\r\n")));
+    assert_eq!(reply.header("connection"), "close");
+    reply.refusal(404, "route_not_found", "/nowhere");
+}
+
+#[test]
 fn a_condition_that_holds_lets_the_update_through() {
     let sandbox = Sandbox::new();
     let (server, tag) = with_one_key(&sandbox);
