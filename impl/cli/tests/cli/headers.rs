@@ -120,18 +120,27 @@ fn no_update_comes_between_a_condition_and_its_write() {
     let sandbox = Sandbox::new();
     let server = Server::start(&sandbox, "--isolation causal");
     server.send("PUT /v1/keys/n?type=counter", "0").text(204);
-    let add_one = || {
+    let by_condition = || {
         let read = server.send("GET /v1/keys/n", "");
         let condition = format!("If-Match: {}", read.header("etag"));
         let next = read.text(200).parse::<i64>().unwrap() + 1;
         server.send_and("PUT /v1/keys/n?type=counter", &condition, next.to_string()).status == 204
     };
-    let added: usize = thread::scope(|scope| {
-        let clients = [(); 4].map(|()| scope.spawn(|| (0..25).filter(|_| add_one()).count()));
-        clients.into_iter().map(|client| client.join().unwrap()).sum()
+    let by_transaction = || {
+        let txn = server.begin(r#"{"isolation":"snapshot"}"#);
+        let read = server.send(&format!("POST {txn}"), r#"{"ops":[{"op":"get","key":"n"}]}"#);
+        let next = read.json(200)["results"][0]["value"].as_i64().unwrap() + 1;
+        let put = json!({"ops": [{"op": "put", "key": "n", "value": next}]});
+        server.send(&format!("POST {txn}/commit"), put.to_string()).status == 200
+    };
+    let add_50 = |try_to_add: &dyn Fn() -> bool| (0..50_000).filter(|_| try_to_add()).nth(49);
+    thread::scope(|scope| {
+        for _ in 0..2 {
+            scope.spawn(|| add_50(&by_condition).unwrap());
+            scope.spawn(|| add_50(&by_transaction).unwrap());
+        }
     });
-    assert!(added >= 25);
-    assert_eq!(server.send("GET /v1/keys/n", "").text(200), added.to_string());
+    assert_eq!(server.send("GET /v1/keys/n", "").text(200), "200");
 }
 
 #[test]
