@@ -1,16 +1,5 @@
-//! The whole levelled store under races: shuttle's schedules on the simulated disk, and real threads
-//! on the real one.
+//! Races on the engine, under random schedules: shuttle's on the simulated disk, and those of real
+//! threads on the real one. `loom.rs` is the other binary of this folder.
 
-mod levelled;
-#[path = "../racing/mod.rs"]
-mod racing;
-mod search;
-mod simulation;
-mod workload;
-
-mod conformance {
-    mod planted;
-    mod schedules;
-    mod threads;
-    mod verdicts;
-}
+mod common;
+mod random;

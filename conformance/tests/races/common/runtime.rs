@@ -28,6 +28,8 @@ pub(crate) fn number(thread: impl Hash) -> u64 {
 thread_local! {
     /// Counts waits on condition variables. A model checker runs all its threads on one real one.
     pub(crate) static SLEEPS: Cell<u64> = const { Cell::new(0) };
+    /// Counts pauses between polls.
+    pub(crate) static PAUSES: Cell<u64> = const { Cell::new(0) };
 }
 
 /// Runs `body(0)` to `body(count - 1)` at once, the first on this thread, and gives their results.
@@ -65,7 +67,7 @@ macro_rules! runtime {
             };
 
             use $checker::{sync, thread};
-            use $crate::racing::runtime::{SLEEPS, Threads, number};
+            use $crate::common::runtime::{PAUSES, SLEEPS, Threads, number};
 
             impl Threads for $name {
                 fn current() -> u64 {
@@ -82,6 +84,10 @@ macro_rules! runtime {
                 type Thread = thread::JoinHandle<()>;
 
                 const SPINS: u32 = $spins;
+
+                fn pause() {
+                    PAUSES.set(PAUSES.get() + 1);
+                }
 
                 fn mutex<T: Send>(value: T) -> Self::Mutex<T> {
                     sync::Mutex::new(value)

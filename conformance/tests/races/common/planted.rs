@@ -11,12 +11,13 @@ use std::{
 use cobbledb::{
     Error, Result, Timestamp,
     internal::Runtime,
+    levelled::Levelled,
     store::{
         Commit, Cursor, Direction, Effect, KeyRange, Snapshots, Store, TxnId, Version, Walk, Window,
     },
 };
 
-use super::leases::Generator;
+use super::generator::Generator;
 
 /// The paper's Algorithm 1, whose `next` takes a timestamp and lists it in two steps. `MENDED`
 /// makes them one, and changes nothing else.
@@ -80,9 +81,19 @@ impl<R: Runtime> AppliesLate<R> {
 }
 
 impl<R: Runtime> Store for AppliesLate<R> {
-    fn begin(&self, _: TxnId, _: Timestamp) -> Result<()> {
-        let is_behind = R::lock(&self.waiting).is_some();
-        if is_behind { self.catch_up() } else { Ok(()) }
+    fn begin(&self, txn: TxnId, st: Timestamp) -> Result<()> {
+        if R::lock(&self.waiting).is_some() {
+            self.catch_up()?;
+        }
+        self.store.begin(txn, st)
+    }
+
+    fn update(&self, txn: TxnId, key: &[u8], effect: &Effect) -> Result<()> {
+        self.store.update(txn, key, effect)
+    }
+
+    fn abort(&self, txn: TxnId) -> Result<()> {
+        self.store.abort(txn)
     }
 
     fn commit(&self, group: &[Commit], kept: &Snapshots) -> Result<()> {
@@ -111,6 +122,45 @@ impl<R: Runtime> Store for AppliesLate<R> {
     fn close(&self) -> Result<()> {
         self.catch_up()?;
         self.store.close()
+    }
+}
+
+/// A levelled store whose lookups count the ministores of each level, and then look again to read
+/// that many. If a switch comes in between, they miss.
+pub(crate) struct CountsThenReads<R: Runtime>(pub(crate) Levelled<R>);
+
+impl<R: Runtime> CountsThenReads<R> {
+    fn count(&self) -> Vec<usize> {
+        let stats = self.0.stats();
+        [&stats.live].into_iter().chain(&stats.levels).map(|level| level.ministores.len()).collect()
+    }
+}
+
+impl<R: Runtime> Store for CountsThenReads<R> {
+    fn commit(&self, group: &[Commit], kept: &Snapshots) -> Result<()> {
+        self.0.commit(group, kept)
+    }
+
+    fn lookup(&self, key: &[u8], walk: &mut Walk) -> Result<()> {
+        let counted = self.count();
+        if self.count() == counted { self.0.lookup(key, walk) } else { Ok(()) }
+    }
+
+    fn scan(
+        &self,
+        range: &KeyRange,
+        direction: Direction,
+        window: Window,
+    ) -> Result<Box<dyn Cursor + '_>> {
+        self.0.scan(range, direction, window)
+    }
+
+    fn flush(&self, kept: &Snapshots) -> Result<()> {
+        self.0.flush(kept)
+    }
+
+    fn compact(&self, kept: &Snapshots) -> Result<()> {
+        self.0.compact(kept)
     }
 }
 

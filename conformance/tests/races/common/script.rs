@@ -14,12 +14,12 @@ pub(crate) enum Action {
     Flush,
     Compact,
     Close,
-    Chore(Chore),
+    Levelled(LevelledCall),
 }
 
 /// A call that only the levelled store has.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Chore {
+pub(crate) enum LevelledCall {
     Sync,
     Verify,
     Backup,

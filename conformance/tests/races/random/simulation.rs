@@ -15,17 +15,17 @@ use cobbledb_conformance::sim::{Call, Disk, Fault, Op};
 use fastrand::Rng;
 
 use crate::{
-    levelled::{DB, LevelledSite, recover},
-    racing::{
+    common::levelled::{DB, LevelledBackend, recover},
+    common::{
         Reached,
+        clients::Clients,
         judge::{self, Verdict},
         planted::AppliesLate,
-        run::Run,
         runtime::Threads,
         script::{Action, Script, scan, transact},
     },
-    search::{Shuttle, switch},
-    workload::{Settings, Workload},
+    random::search::{Shuttle, switch},
+    random::workload::{Settings, Workload},
 };
 
 /// One level for all transactions, or any of them.
@@ -38,61 +38,61 @@ const CALLS: u64 = 300;
 
 /// A bug to put in, for the search to find.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Plant {
-    /// With no faults and no chores, so that only a race can show it.
+pub(crate) enum Bug {
+    /// With no faults and no upkeep, so that only a race can show it.
     AppliesLate,
     /// The store buffers its commits, and is held to the promise of syncing them.
     NeverSyncs,
 }
 
-pub(crate) fn simulate(rng: &mut Rng, plant: Option<Plant>) -> Verdict<Reached> {
+pub(crate) fn simulate(rng: &mut Rng, bug: Option<Bug>) -> Verdict<Reached> {
     let (disk, settings) = (Disk::new(rng.u64(..)), Settings::tiny(rng, 6));
-    let options = match plant {
-        Some(Plant::NeverSyncs) => settings.options.durability(Durability::Buffered),
+    let options = match bug {
+        Some(Bug::NeverSyncs) => settings.options.durability(Durability::Buffered),
         _ => settings.options,
     };
-    let site = LevelledSite::<Shuttle>::open(disk.location("/"), Some(disk.clone()), options);
-    let is_calm = plant == Some(Plant::AppliesLate);
+    let backend = LevelledBackend::<Shuttle>::open(disk.location("/"), Some(disk.clone()), options);
+    let is_calm = bug == Some(Bug::AppliesLate);
     let store: Arc<dyn Store> = match is_calm {
-        true => Arc::new(AppliesLate::<Shuttle>::new(site.store.clone())),
-        false => site.store.clone(),
+        true => Arc::new(AppliesLate::<Shuttle>::new(backend.store.clone())),
+        false => backend.store.clone(),
     };
     let faults = [None, None, Some(Fault::PowerLoss), Some(Fault::PowerLoss), Some(Fault::Fail)];
     let fault = faults[rng.usize(..faults.len())].filter(|_| !is_calm);
-    let watch = Watch::set(&disk, fault.map(|fault| (rng.u64(..CALLS), fault)));
+    let observer = IoObserver::set(&disk, fault.map(|fault| (rng.u64(..CALLS), fault)));
 
     let levels = MIXES[rng.usize(..MIXES.len())];
-    let chores = if is_calm { 0 } else { [0, 60, 200][rng.usize(..3)] };
+    let upkeep = if is_calm { 0 } else { [0, 60, 200][rng.usize(..3)] };
     let is_synced = settings.durability == Durability::Sync;
-    let run = Run::<Shuttle>::new(store, site.clone(), settings.retention, is_synced);
-    run.race(&scripts(rng, levels, chores));
-    run.alone(&[transact(levels[0], [scan()])]);
+    let clients = Clients::<Shuttle>::new(store, backend.clone(), settings.retention, is_synced);
+    clients.race(&scripts(rng, levels, upkeep));
+    clients.alone(&[transact(levels[0], [scan()])]);
 
     // The background threads may still be at work. Closing only lets them end.
-    let (history, mut reached) = (run.take_history(), site.reached());
+    let (history, mut reached) = (clients.take_history(), backend.reached());
     disk.lose_power();
-    let _ = site.store.close();
+    let _ = backend.store.close();
     history.judge(judge::spec)?;
 
     let root = disk.fork(0).location("/");
     let (visible, contents) = (history.visible(), recover(root.join(DB))?);
     let owed = if is_synced { visible } else { history.persisted.min(visible) };
     let survived = history.judge_survivors(&contents, owed, judge::spec)?;
-    site.judge_backups(&root, &history, judge::spec)?;
+    backend.judge_backups(&root, &history, judge::spec)?;
 
     reached.note("buffered commit lost", survived < visible);
     reached.note("unacknowledged commit survived", survived > visible);
     let has_stalled = reached.has("back-pressure");
     reached.note("waiting for a background thread", has_stalled && settings.has_threads);
     reached.note("helping in its place", has_stalled && !settings.has_threads);
-    reached.add(watch.lock().unwrap().reached.clone());
+    reached.add(observer.lock().unwrap().reached.clone());
     reached.add(history.reached);
     Ok(reached)
 }
 
-fn scripts(rng: &mut Rng, levels: &'static [Isolation], chores: u32) -> Arc<[Script]> {
+fn scripts(rng: &mut Rng, levels: &'static [Isolation], upkeep: u32) -> Arc<[Script]> {
     let (keys, clients) = ([2, 5, 12][rng.usize(..3)], rng.usize(2..=4));
-    let mut workload = Workload::new(rng, levels, keys, chores);
+    let mut workload = Workload::new(rng, levels, keys, upkeep);
     let mut scripts = Vec::from_iter((0..clients).map(|_| workload.script(ACTIONS / clients)));
     for _ in 0..[0, 0, 0, 1, 2][rng.usize(..5)] {
         let script = &mut scripts[rng.usize(..clients)];
@@ -103,26 +103,26 @@ fn scripts(rng: &mut Rng, levels: &'static [Isolation], chores: u32) -> Arc<[Scr
 
 /// Tells from the I/O calls what was going on at once.
 #[derive(Default)]
-struct Watch {
+struct IoObserver {
     /// The threads that have created a checkpoint of the store and not yet synced it.
     folding: BTreeSet<u64>,
     reached: Reached,
 }
 
-impl Watch {
+impl IoObserver {
     /// Makes each I/O call a place to switch threads, and has `fault` befall one of them.
     fn set(disk: &Disk, fault: Option<(u64, Fault)>) -> Arc<Mutex<Self>> {
         let fault = fault.map(|(calls, fault)| (disk.counts().calls + calls, fault));
         fault.inspect(|&(call, fault)| disk.schedule(call, fault));
-        let watch = Arc::new(Mutex::new(Self::default()));
-        let shared = watch.clone();
+        let observer = Arc::new(Mutex::new(Self::default()));
+        let shared = observer.clone();
         disk.before_each_call(move |disk, call| {
             switch();
             let (thread, number) = (Shuttle::current(), disk.counts().calls);
             let fault = fault.filter(|&(call, _)| call == number).map(|(_, fault)| fault);
             shared.lock().unwrap().see(thread, call, fault);
         });
-        watch
+        observer
     }
 
     fn see(&mut self, thread: u64, call: &Call<'_>, fault: Option<Fault>) {

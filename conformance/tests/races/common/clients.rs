@@ -14,13 +14,13 @@ use cobbledb_spec::{Effect, Isolation, Key, Op, Outcome, Timestamp, Transaction}
 
 use super::{
     judge::{End, Entry, History},
+    recording::RecordingStore,
     runtime::{Threads, together},
-    script::{Action, Chore, Script, Start, Step},
-    witness::Witness,
+    script::{Action, LevelledCall, Script, Start, Step},
 };
 
-/// What a run needs to know of the store and its disk, beyond [`Store`].
-pub(crate) trait Site: Send + Sync {
+/// What clients need to know of the store and its disk, beyond [`Store`].
+pub(crate) trait Backend: Send + Sync {
     /// Whether the disk has failed, which excuses errors from then on.
     fn has_failed(&self) -> bool {
         false
@@ -31,17 +31,19 @@ pub(crate) trait Site: Send + Sync {
     }
 
     /// Every commit below `acknowledged` had returned before `kept` was taken.
-    fn perform(&self, chore: Chore, _kept: &Snapshots, _acknowledged: Timestamp) -> Result<()> {
-        panic!("this store cannot {chore:?}")
+    fn perform(
+        &self,
+        call: LevelledCall,
+        _kept: &Snapshots,
+        _acknowledged: Timestamp,
+    ) -> Result<()> {
+        panic!("this store cannot {call:?}")
     }
 }
 
-/// A store in memory.
-impl Site for () {}
-
-pub(crate) struct Run<R: Threads> {
-    manager: Manager<Witness, R>,
-    site: Arc<dyn Site>,
+pub(crate) struct Clients<R: Threads> {
+    manager: Manager<RecordingStore, R>,
+    backend: Arc<dyn Backend>,
     retention: u64,
     first: Timestamp,
     record: Mutex<Record>,
@@ -63,29 +65,36 @@ struct Client {
     open: Option<Timestamp>,
 }
 
-impl<R: Threads> Run<R> {
+impl<R: Threads> Clients<R> {
     pub(crate) fn new(
         store: Arc<dyn Store>,
-        site: Arc<dyn Site>,
+        backend: Arc<dyn Backend>,
         retention: u64,
         syncs: bool,
     ) -> Arc<Self> {
-        let manager = Manager::paced(Witness::new(store, R::current), retention, syncs);
+        let manager = Manager::paced(RecordingStore::new(store, R::current), retention, syncs);
         let first = manager.kept().newest();
-        Arc::new(Self { manager, site, retention, first, record: Mutex::default() })
+        Arc::new(Self { manager, backend, retention, first, record: Mutex::default() })
     }
 
     /// Gives each script a thread, and returns when all are done.
     pub(crate) fn race(self: &Arc<Self>, scripts: &Arc<[Script]>) {
-        let (run, scripts) = (self.clone(), scripts.clone());
+        let (clients, scripts) = (self.clone(), scripts.clone());
         together::<R, _>(scripts.len(), move |index| {
-            run.follow(Client { number: index as u64, open: None }, &scripts[index]);
+            clients.follow(Client { number: index as u64, open: None }, &scripts[index]);
         });
     }
 
     /// Follows a script on this thread.
     pub(crate) fn alone(&self, script: &[Action]) {
         self.follow(Client { number: 0, open: None }, script);
+    }
+
+    /// Records a commit that the store came with.
+    pub(crate) fn assume_committed(&self, ct: Timestamp, (key, effect): (&str, Effect)) {
+        let (ops, outcome) = (vec![Op::Update(key.into(), effect)], Outcome::Committed(Some(ct)));
+        let txn = Transaction::new(u64::MAX, Isolation::Serializable, ct, ops, outcome);
+        self.push(Entry { txn, end: End::Committed, due: ct, asked: 0, ended: 0 });
     }
 
     pub(crate) fn take_history(&self) -> History {
@@ -112,9 +121,9 @@ impl<R: Threads> Run<R> {
                     self.record().is_closing = true;
                     self.manager.close().map(|()| self.closed())
                 }
-                Action::Chore(chore) => {
-                    let done = self.site.perform(*chore, &self.manager.kept(), acknowledged);
-                    if matches!(chore, Chore::Sync) { done.map(persisted) } else { done }
+                Action::Levelled(call) => {
+                    let done = self.backend.perform(*call, &self.manager.kept(), acknowledged);
+                    if matches!(call, LevelledCall::Sync) { done.map(persisted) } else { done }
                 }
             };
             done.unwrap_or_else(|error| self.excuse(action, &error));
@@ -124,13 +133,13 @@ impl<R: Threads> Run<R> {
     /// A close that succeeds vouches for the commits that were under way, too.
     fn closed(&self) {
         // After a failure only the first close reports it.
-        if !self.site.has_failed() {
+        if !self.backend.has_failed() {
             self.record().history.persisted = Timestamp::MAX;
         }
     }
 
     fn excuse(&self, action: &Action, error: &Error) {
-        let has_failed = self.site.has_failed();
+        let has_failed = self.backend.has_failed();
         let mut record = self.record();
         let is_excused = match error {
             Error::Closed => record.is_closing,
@@ -191,7 +200,7 @@ impl<R: Threads> Run<R> {
         &self,
         client: Client,
         step: &Step,
-        txn: &mut Coordinator<Witness, R>,
+        txn: &mut Coordinator<RecordingStore, R>,
         told: &mut Transaction,
     ) -> Result<()> {
         match step {
@@ -231,20 +240,20 @@ impl<R: Threads> Run<R> {
         }
         // It began before the client's next transactions, and so need not see them.
         open.client = None;
-        let before = self.site.compactions();
+        let before = self.backend.compactions();
         self.follow(client, script);
-        self.site.compactions() > before
+        self.backend.compactions() > before
     }
 
     /// It is recorded as it is promised: serial, and begun in the instant that it commits.
     fn apply(&self, client: Client, key: &Key, effect: &Effect) -> Result<()> {
-        let witness = self.manager.store();
-        let (earlier, due, asked) = (witness.last_begun(), self.acknowledged(), self.tick());
+        let store = self.manager.store();
+        let (earlier, due, asked) = (store.last_begun(), self.acknowledged(), self.tick());
         let applied = self.manager.apply(key, effect.clone());
-        let Some(id) = witness.last_begun().filter(|&id| Some(id) != earlier) else {
+        let Some(id) = store.last_begun().filter(|&id| Some(id) != earlier) else {
             return applied;
         };
-        let (ct, ops) = (witness.ct(id), vec![Op::Update(key.clone(), effect.clone())]);
+        let (ct, ops) = (store.ct(id), vec![Op::Update(key.clone(), effect.clone())]);
         let st = ct.unwrap_or(due.max(self.first));
         let mut told = Transaction::new(id.0, Isolation::Serializable, st, ops, Outcome::Aborted);
         told.client = Some(client.number);

@@ -11,7 +11,7 @@ use cobbledb::{
     store::{Commit, Cursor, Direction, Effect, KeyRange, Snapshots, Store, TxnId, Walk, Window},
 };
 
-pub(super) struct Witness {
+pub(super) struct RecordingStore {
     store: Arc<dyn Store>,
     thread: fn() -> u64,
     notes: Mutex<Notes>,
@@ -24,7 +24,7 @@ struct Notes {
     largest_group: usize,
 }
 
-impl Witness {
+impl RecordingStore {
     pub(super) fn new(store: Arc<dyn Store>, thread: fn() -> u64) -> Self {
         Self { store, thread, notes: Mutex::default() }
     }
@@ -49,7 +49,7 @@ impl Witness {
     }
 }
 
-impl Store for Witness {
+impl Store for RecordingStore {
     fn begin(&self, txn: TxnId, st: Timestamp) -> Result<()> {
         let thread = (self.thread)();
         self.notes().last_begun.insert(thread, txn);

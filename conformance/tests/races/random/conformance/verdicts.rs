@@ -6,7 +6,7 @@ use cobbledb_spec::{
     Op, Outcome, Timestamp, Transaction, Value,
 };
 
-use crate::racing::judge::{self, End, Entry, History};
+use crate::common::judge::{self, End, Entry, History};
 
 /// Adds one to `key`. It commits at `ct` or is refused, and takes the tenth tick of its `id`.
 fn writer(id: u64, isolation: Isolation, key: &str, st: u64, ct: Option<u64>) -> Entry {

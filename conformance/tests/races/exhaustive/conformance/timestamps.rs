@@ -6,21 +6,21 @@ use cobbledb::{Timestamp, internal::TimestampGenerator};
 use cobbledb_spec::propositions;
 
 use crate::{
-    explore::{Bound, Loom, check},
-    racing::{Reached, leases, runtime::together},
+    common::{Reached, generator, runtime::together},
+    exhaustive::search::{Bound, Loom, check},
 };
 
 type Generator = TimestampGenerator<Loom>;
 
 #[test]
 fn two_writers_never_see_a_pending_commit() {
-    check(Bound::NONE, || leases::race::<Loom, Generator>(2))
+    check(Bound::NONE, || generator::race::<Loom, Generator>(2))
         .expect(&["commit held back by an earlier one"]);
 }
 
 #[test]
 fn three_writers_never_see_a_pending_commit() {
-    check(Bound::preemptions(4), || leases::race::<Loom, Generator>(3))
+    check(Bound::preemptions(4), || generator::race::<Loom, Generator>(3))
         .expect(&["commit held back by an earlier one"]);
 }
 

@@ -4,7 +4,7 @@ use cobbledb::{Durability, Options, internal::Shape, store::Direction};
 use cobbledb_spec::{Effect, Isolation, Key, KeyRange};
 use fastrand::Rng;
 
-use crate::racing::script::{Action, Chore, Script, Start, Step};
+use crate::common::script::{Action, LevelledCall, Script, Start, Step};
 
 /// How many transactions a client may leave open, one around the other.
 const MAX_OPEN: usize = 2;
@@ -14,17 +14,17 @@ pub(crate) struct Workload {
     levels: &'static [Isolation],
     keys: u32,
     /// Each is the chance, in a thousand, that an action is of that kind.
-    chores: u32,
+    upkeep: u32,
     one_calls: u32,
     long: u32,
     old: u32,
 }
 
 impl Workload {
-    pub(crate) fn new(rng: &mut Rng, levels: &'static [Isolation], keys: u32, chores: u32) -> Self {
+    pub(crate) fn new(rng: &mut Rng, levels: &'static [Isolation], keys: u32, upkeep: u32) -> Self {
         let mut some_of = |chance| if rng.u8(..4) == 0 { 0 } else { chance };
         let (one_calls, long, old) = (some_of(250), some_of(250), some_of(200));
-        Self { rng: rng.fork(), levels, keys, chores, one_calls, long, old }
+        Self { rng: rng.fork(), levels, keys, upkeep, one_calls, long, old }
     }
 
     /// A script of this many actions, nested ones included.
@@ -36,8 +36,8 @@ impl Workload {
         let mut script = Script::new();
         while actions > 0 {
             actions -= 1;
-            script.push(if self.happens(self.chores) {
-                self.chore()
+            script.push(if self.happens(self.upkeep) {
+                self.upkeep()
             } else if self.happens(self.one_calls) {
                 Action::Apply(self.key(), self.effect())
             } else {
@@ -51,13 +51,13 @@ impl Workload {
         script
     }
 
-    fn chore(&mut self) -> Action {
+    fn upkeep(&mut self) -> Action {
         match self.rng.u8(..6) {
             0 | 1 => Action::Flush,
             2 => Action::Compact,
-            3 => Action::Chore(Chore::Sync),
-            4 => Action::Chore(Chore::Verify),
-            _ => Action::Chore(Chore::Backup),
+            3 => Action::Levelled(LevelledCall::Sync),
+            4 => Action::Levelled(LevelledCall::Verify),
+            _ => Action::Levelled(LevelledCall::Backup),
         }
     }
 

@@ -1,8 +1,8 @@
 //! shuttle on the whole levelled store.
 
 use crate::{
-    search::{Scheduler, check},
-    simulation::simulate,
+    random::search::{Scheduler, check},
+    random::simulation::simulate,
 };
 
 const SITUATIONS: &[&str] = &[

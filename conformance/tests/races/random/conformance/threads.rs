@@ -8,16 +8,16 @@ use cobbledb::{
 use fastrand::Rng;
 
 use crate::{
-    levelled::{DB, LevelledSite, recover},
-    racing::{
+    common::levelled::{DB, LevelledBackend, recover},
+    common::{
         Reached,
+        clients::Clients,
         judge::{self, Verdict},
-        run::Run,
         script::{Action, scan, transact},
     },
-    search::seeds,
-    simulation::MIXES,
-    workload::{Settings, Workload},
+    random::search::seeds,
+    random::simulation::MIXES,
+    random::workload::{Settings, Workload},
 };
 
 const MAX_WORKERS: u64 = 20;
@@ -33,22 +33,27 @@ fn run(seed: u64) -> Verdict<Reached> {
         settings.options = settings.options.memtable_bytes(8 << 20);
     }
     let root = Location::from(dir.path());
-    let site = LevelledSite::<Native>::open(root.clone(), None, settings.options);
+    let backend = LevelledBackend::<Native>::open(root.clone(), None, settings.options);
     let is_synced = settings.durability == Durability::Sync;
-    let run = Run::<Native>::new(site.store.clone(), site.clone(), settings.retention, is_synced);
+    let clients = Clients::<Native>::new(
+        backend.store.clone(),
+        backend.clone(),
+        settings.retention,
+        is_synced,
+    );
 
     let keys = [6, 60][rng.usize(..2)];
     let mut workload = Workload::new(rng, levels, keys, 4);
     // A commit that syncs waits for the disk, however long that takes.
     let actions = if is_synced { ACTIONS / 8 } else { ACTIONS };
-    run.race(&(0..workers).map(|_| workload.script(actions / workers)).collect());
-    run.alone(&[transact(levels[0], [scan()]), Action::Close]);
+    clients.race(&(0..workers).map(|_| workload.script(actions / workers)).collect());
+    clients.alone(&[transact(levels[0], [scan()]), Action::Close]);
 
-    let history = run.take_history();
+    let history = clients.take_history();
     history.judge(judge::fast)?;
     history.judge_survivors(&recover(root.join(DB))?, Timestamp::MAX, judge::fast)?;
-    site.judge_backups(&root, &history, judge::fast)?;
-    let mut reached = site.reached();
+    backend.judge_backups(&root, &history, judge::fast)?;
+    let mut reached = backend.reached();
     reached.add(history.reached);
     Ok(reached)
 }

@@ -5,9 +5,9 @@ use std::{env, process::Command};
 use fastrand::Rng;
 
 use crate::{
-    racing::{Reached, judge::Verdict, leases, planted::Algorithm1},
-    search::{Execution, FIRST_SEED, REPLAY, Scheduler, Shuttle, search},
-    simulation::{Plant, simulate},
+    common::{Reached, generator, judge::Verdict, planted::Algorithm1},
+    random::search::{Execution, FIRST_SEED, REPLAY, Scheduler, Shuttle, search},
+    random::simulation::{Bug, simulate},
 };
 
 const PUBLISHED_EARLY: &str = "a_commit_published_before_it_is_applied_is_caught";
@@ -22,14 +22,14 @@ fn assert_caught(test: &str, proposition: &str, execution: Execution) {
 }
 
 fn applying_late(rng: &mut Rng) -> Verdict<Reached> {
-    simulate(rng, Some(Plant::AppliesLate))
+    simulate(rng, Some(Bug::AppliesLate))
 }
 
 #[test]
 fn algorithm_1_as_printed_is_caught() {
     let test = "algorithm_1_as_printed_is_caught";
     assert_caught(test, "lookup_equals_valuation", |_| {
-        leases::race::<Shuttle, Algorithm1<Shuttle, false>>(3)
+        generator::race::<Shuttle, Algorithm1<Shuttle, false>>(3)
     });
 }
 
@@ -41,9 +41,7 @@ fn a_commit_published_before_it_is_applied_is_caught() {
 #[test]
 fn a_commit_acknowledged_before_it_is_synced_is_caught() {
     let test = "a_commit_acknowledged_before_it_is_synced_is_caught";
-    assert_caught(test, "acknowledged_commits_survive", |rng| {
-        simulate(rng, Some(Plant::NeverSyncs))
-    });
+    assert_caught(test, "acknowledged_commits_survive", |rng| simulate(rng, Some(Bug::NeverSyncs)));
 }
 
 #[test]

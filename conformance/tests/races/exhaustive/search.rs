@@ -10,10 +10,10 @@ use std::{
 
 use cobbledb::internal::Runtime;
 
-use crate::racing::{
+use crate::common::{
     Reached,
     judge::Verdict,
-    runtime::{SLEEPS, runtime},
+    runtime::{PAUSES, SLEEPS, runtime},
     setting,
 };
 
@@ -66,6 +66,7 @@ pub(crate) fn explore(
             let (execution, search) = (execution.clone(), shared.clone());
             let on_a_larger_stack = Loom::spawn("first", move || {
                 SLEEPS.set(0);
+                PAUSES.set(0);
                 let verdict = execution();
                 search.lock().unwrap().count(verdict, bound);
             });
@@ -93,6 +94,13 @@ pub(crate) fn check(
     execution: impl Fn() -> Verdict<Reached> + Send + Sync + 'static,
 ) -> Reached {
     explore(bound, execution).unwrap_or_else(|failure| panic!("{failure}"))
+}
+
+#[track_caller]
+pub(crate) fn assert_wrong_read(verdict: Verdict<Reached>) {
+    let failure = verdict.expect_err("the race should be found");
+    println!("{failure}");
+    assert!(failure.starts_with("lookup_equals_valuation"), "{failure}");
 }
 
 /// A deadlock makes loom abort the process, and what the test harness has captured is lost with it.

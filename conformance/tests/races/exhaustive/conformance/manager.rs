@@ -1,4 +1,4 @@
-//! The transaction manager, over the map, the journal and the WAL-memtable pair.
+//! The transaction manager, over every store.
 
 use cobbledb::{
     Isolation::{Causal, Serializable, Snapshot},
@@ -6,17 +6,21 @@ use cobbledb::{
 };
 
 use crate::{
-    explore::{Bound, Loom, check},
-    racing::script::{Action, Start, apply, assign, get, incr, scan, transact},
-    scenario::Scenario,
+    common::script::{Action, Start, apply, assign, get, incr, scan, transact},
+    exhaustive::search::{Bound, Loom, check},
+    exhaustive::{scenario::Scenario, stores::Kind},
 };
 
+/// The stores that are built of the others get one preemption fewer.
 #[track_caller]
-fn check_on_each_store(bound: Bound, scenario: Scenario, situations: &[&str]) {
-    let [on_map, on_journal, on_pair] = [scenario.clone(), scenario.clone(), scenario];
-    check(bound, move || on_map.on_map::<Loom>()).expect(situations);
-    check(bound, move || on_journal.on_journal::<Loom>()).expect(situations);
-    check(bound, move || on_pair.on_pair::<Loom>(None)).expect(situations);
+fn check_on_each_store(preemptions: usize, scenario: Scenario, situations: &[&str]) {
+    for kind in Kind::ALL {
+        let is_basic = matches!(kind, Kind::Map | Kind::Journal | Kind::WalMemtable);
+        let bound = Bound::preemptions(preemptions - usize::from(!is_basic));
+        let scenario = scenario.clone();
+        println!("on {kind:?}:");
+        check(bound, move || scenario.on::<Loom>(kind)).expect(situations);
+    }
 }
 
 #[test]
@@ -26,7 +30,7 @@ fn a_reset_keeps_the_increment_that_it_did_not_see() {
         vec![transact(Causal, [get("x"), assign("x", 0)])],
     ]);
     scenario.before = vec![apply("x", Effect::assign(50))];
-    check_on_each_store(Bound::preemptions(5), scenario, &["spin, then sleep"]);
+    check_on_each_store(5, scenario, &["spin, then sleep"]);
 }
 
 #[test]
@@ -35,7 +39,7 @@ fn no_update_is_lost_at_snapshot() {
         vec![transact(Snapshot, [get("x"), assign("x", 1)])],
         vec![transact(Snapshot, [get("x"), incr("x", 2)])],
     ]);
-    check_on_each_store(Bound::preemptions(5), scenario, &["refusal"]);
+    check_on_each_store(5, scenario, &["refusal"]);
 }
 
 #[test]
@@ -44,7 +48,7 @@ fn write_skew_is_refused_at_serializable() {
         vec![transact(Serializable, [get("y"), assign("x", 1)])],
         vec![transact(Serializable, [scan(), incr("y", 2)])],
     ]);
-    check_on_each_store(Bound::preemptions(5), scenario, &["refusal"]);
+    check_on_each_store(5, scenario, &["refusal"]);
 }
 
 #[test]
@@ -53,7 +57,7 @@ fn a_reader_sees_a_commit_whole_or_not_at_all() {
         vec![transact(Snapshot, [assign("x", 1), incr("y", 2)])],
         vec![transact(Causal, [get("y"), scan(), get("x")])],
     ]);
-    check_on_each_store(Bound::preemptions(5), scenario, &[]);
+    check_on_each_store(5, scenario, &[]);
 }
 
 #[test]
@@ -63,7 +67,7 @@ fn three_clients_at_three_levels_read_assign_and_increment() {
         vec![transact(Snapshot, [assign("x", 10)])],
         vec![transact(Serializable, [get("x"), incr("y", 2)])],
     ]);
-    check_on_each_store(Bound::preemptions(3), scenario, &["refusal", "spin, then sleep"]);
+    check_on_each_store(3, scenario, &["refusal", "spin, then sleep"]);
 }
 
 /// The queue holds only the latest commits, so for the others it lets go of its lock and asks the
@@ -75,6 +79,6 @@ fn an_old_snapshot_meets_the_commit_that_lands_while_it_is_validated() {
         vec![apply("x", Effect::Incr(2))],
     ]);
     (scenario.before, scenario.retention) = (vec![apply("z", Effect::DELETE); 12], 16);
-    check(Bound::preemptions(5), move || scenario.on_map::<Loom>())
+    check(Bound::preemptions(5), move || scenario.on::<Loom>(Kind::Map))
         .expect(&["old snapshot", "refusal"]);
 }

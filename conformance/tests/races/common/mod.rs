@@ -1,18 +1,19 @@
-//! What the `loom` and `races` tests share: clients that race on the real transaction manager, and
-//! the judge of what they saw.
+//! What both binaries share: clients that race on the real transaction manager, and record what they
+//! are told for the harness's judge.
 //!
 //! Everything that records uses `std`'s locks, which the model checkers cannot see, and never holds
 //! one across a call into the engine. So recording adds no schedule and hides none.
 
 #![allow(dead_code, reason = "each binary uses a part")]
 
+pub(crate) mod clients;
+pub(crate) mod generator;
 pub(crate) mod judge;
-pub(crate) mod leases;
+pub(crate) mod levelled;
 pub(crate) mod planted;
-pub(crate) mod run;
+mod recording;
 pub(crate) mod runtime;
 pub(crate) mod script;
-mod witness;
 
 use std::{collections::BTreeMap, env, str::FromStr};
 

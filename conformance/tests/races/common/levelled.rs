@@ -1,4 +1,4 @@
-//! A levelled store as the site of a run, and the judgement of what it leaves on the disk.
+//! The calls that only a levelled store has, and the backups that they leave on the disk.
 
 use std::sync::{
     Arc, Mutex,
@@ -11,16 +11,16 @@ use cobbledb::{
 };
 use cobbledb_conformance::sim::Disk;
 
-use crate::racing::{
+use super::{
     Reached,
+    clients::Backend,
     judge::{History, Oracle, Verdict},
-    run::Site,
-    script::Chore,
+    script::LevelledCall,
 };
 
 pub(crate) const DB: &str = "db";
 
-pub(crate) struct LevelledSite<R: Runtime> {
+pub(crate) struct LevelledBackend<R: Runtime> {
     pub(crate) store: Arc<Levelled<R>>,
     root: Location,
     /// `None` on the real disk.
@@ -30,7 +30,7 @@ pub(crate) struct LevelledSite<R: Runtime> {
     backups: Mutex<Vec<(String, Timestamp)>>,
 }
 
-impl<R: Runtime> LevelledSite<R> {
+impl<R: Runtime> LevelledBackend<R> {
     pub(crate) fn open(root: Location, disk: Option<Disk>, options: Options) -> Arc<Self> {
         let store = Arc::new(Levelled::open_in(root.join(DB), options).unwrap());
         let (backups_begun, backups) = Default::default();
@@ -63,7 +63,7 @@ impl<R: Runtime> LevelledSite<R> {
     }
 }
 
-impl<R: Runtime> Site for LevelledSite<R> {
+impl<R: Runtime> Backend for LevelledBackend<R> {
     fn has_failed(&self) -> bool {
         self.disk.as_ref().is_some_and(|disk| disk.counts().faults > 0)
     }
@@ -72,11 +72,11 @@ impl<R: Runtime> Site for LevelledSite<R> {
         self.store.stats().compactions
     }
 
-    fn perform(&self, chore: Chore, kept: &Snapshots, acknowledged: Timestamp) -> Result<()> {
-        match chore {
-            Chore::Sync => self.store.sync(),
-            Chore::Verify => self.store.verify(),
-            Chore::Backup => {
+    fn perform(&self, call: LevelledCall, kept: &Snapshots, acknowledged: Timestamp) -> Result<()> {
+        match call {
+            LevelledCall::Sync => self.store.sync(),
+            LevelledCall::Verify => self.store.verify(),
+            LevelledCall::Backup => {
                 let name = format!("backup-{}", self.backups_begun.fetch_add(1, Relaxed));
                 self.store.backup(self.root.join(&name), kept)?;
                 self.backups.lock().unwrap().push((name, acknowledged));
