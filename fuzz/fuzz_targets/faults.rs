@@ -33,6 +33,6 @@ fn run(input: &mut Unstructured<'_>) -> Result<()> {
         Campaign::Recovery | Campaign::Damage | Campaign::LogDamage => 127,
         _ => 31,
     };
-    cases::judge("faults", &store.check_rigged(level, stride, Disk::fs), &case);
+    cases::judge("faults", &store.check_mounted(level, stride, Disk::fs), &case);
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! A directed graph, which the propositions require to be acyclic.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
@@ -32,20 +32,27 @@ impl Dag {
         (0..self.successors.len()).filter_map(|node| self.path(node, node)).min_by_key(Vec::len)
     }
 
-    /// A shortest path of one or more edges, without its last node.
     fn path(&self, from: usize, to: usize) -> Option<Vec<usize>> {
-        let mut seen = vec![false; self.successors.len()];
-        let mut paths = VecDeque::from([(from, vec![from])]);
-        while let Some((last, path)) = paths.pop_front() {
-            if self.successors[last].contains(&to) {
-                return Some(path);
-            }
-            for &next in &self.successors[last] {
-                if !std::mem::replace(&mut seen[next], true) {
-                    paths.push_back((next, [&path[..], &[next]].concat()));
-                }
-            }
-        }
-        None
+        shortest_path(from, to, |node| self.successors[node].clone())
     }
+}
+
+/// A shortest path of one or more edges, without its last node.
+pub(crate) fn shortest_path(
+    from: usize,
+    to: usize,
+    successors: impl Fn(usize) -> Vec<usize>,
+) -> Option<Vec<usize>> {
+    let mut seen = BTreeSet::new();
+    let mut paths = VecDeque::from([(from, vec![from])]);
+    while let Some((last, path)) = paths.pop_front() {
+        let successors = successors(last);
+        if successors.contains(&to) {
+            return Some(path);
+        }
+        for next in successors.into_iter().filter(|&next| seen.insert(next)) {
+            paths.push_back((next, [&path[..], &[next]].concat()));
+        }
+    }
+    None
 }

@@ -4,7 +4,7 @@ use std::{error, fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Dag, Key, MergeRule, Outcome, Trace, Transaction};
+use crate::{Dag, Key, MergeRule, Outcome, Timestamp, Trace, Transaction};
 
 /// A transaction's isolation level. Reads are the same at every level; only the commit rule differs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -32,6 +32,35 @@ impl Isolation {
             Self::Snapshot => "snapshot",
             Self::Serializable => "serializable",
         }
+    }
+}
+
+/// What each level means. The harness's fast judge asks these too.
+#[doc(hidden)]
+impl Isolation {
+    /// Whether the commit rule refuses a transaction for an unseen update of a key that it updates.
+    pub fn guards_updates(self) -> bool {
+        self != Self::Causal
+    }
+
+    /// Whether it does so for an unseen update of a key that it read or scanned over.
+    pub fn guards_reads(self) -> bool {
+        self == Self::Serializable
+    }
+
+    /// Whether any store must refuse the later of two concurrent commits that update one key.
+    pub fn forbids_write_conflicts(self) -> bool {
+        self == Self::Snapshot
+    }
+
+    /// Whether any store must keep the dependency graph acyclic, if all its commits are at this level.
+    pub fn forbids_cycles(self) -> bool {
+        self == Self::Serializable
+    }
+
+    /// In the valuation, a commit `[st, ct]` counts as having seen those below this timestamp.
+    pub fn seen_below(self, st: Timestamp, ct: Timestamp) -> Timestamp {
+        if self == Self::Serializable { ct } else { st }
     }
 }
 
@@ -66,51 +95,88 @@ impl Trace {
     /// CobbleDB's commit rule: whether `txn` is refused if it asks to commit after everything here.
     pub fn refuses(&self, txn: &Transaction) -> bool {
         let updated = txn.updated_keys();
-        let guards = |key: &Key| match txn.isolation {
-            Isolation::Causal => false,
-            Isolation::Snapshot => updated.contains(key),
-            Isolation::Serializable => {
-                updated.contains(key) || txn.ops.iter().any(|op| op.reads(key))
-            }
+        let guards = |key: &Key| {
+            (txn.isolation.guards_updates() && updated.contains(key))
+                || (txn.isolation.guards_reads() && txn.ops.iter().any(|op| op.reads(key)))
         };
         let unseen = self.transactions.iter().filter(|t| t.ct().is_some_and(|ct| ct >= txn.st));
         !updated.is_empty() && unseen.flat_map(Transaction::updated_keys).any(guards)
     }
 
+    /// If the commit of `txn` is a write conflict, the earlier commit and a key that both update.
+    pub(crate) fn write_conflict<'a>(&'a self, txn: &Transaction) -> Option<(u64, &'a Key)> {
+        let ct = txn.ct().filter(|_| txn.isolation.forbids_write_conflicts())?;
+        let is_concurrent = |t: &&Transaction| t.is_visible_at(ct) && !t.is_visible_at(txn.st);
+        let updated = txn.updated_keys();
+        self.transactions.iter().filter(is_concurrent).find_map(|other| {
+            Some((other.id, other.updated_keys().into_iter().find(|key| updated.contains(key))?))
+        })
+    }
+
+    /// Whether every commit is at a level that forbids cycles. Only then are they ruled out.
+    pub(crate) fn forbids_cycles(&self) -> bool {
+        let mut commits = self.transactions.iter().filter(|txn| txn.outcome != Outcome::Aborted);
+        commits.all(|txn| txn.isolation.forbids_cycles())
+    }
+
     /// The dependency graph on the indices of `transactions`: A → B when both committed and A must
     /// come before B in any serial order.
     pub fn dependencies(&self) -> Dag {
-        let committed = |txn: &Transaction| txn.outcome != Outcome::Aborted;
-        Dag::new(&self.transactions, |a, b| {
-            !std::ptr::eq(a, b)
-                && committed(a)
-                && committed(b)
-                && (self.fed(a, b) || missed(a, b) || updated_first(a, b))
-        })
+        Dag::new(&self.transactions, |a, b| self.dependency(a, b).is_some())
     }
 
-    /// Whether an update of `writer` is part of a value that `reader` read.
-    fn fed(&self, writer: &Transaction, reader: &Transaction) -> bool {
-        writer.updated_keys().into_iter().filter(|key| reads_snapshot(reader, key)).any(|key| {
+    /// Why `a` must come before `b`, if it must, and the key that shows it.
+    #[doc(hidden)]
+    pub fn dependency<'a>(
+        &self,
+        a: &'a Transaction,
+        b: &'a Transaction,
+    ) -> Option<(Dependency, &'a Key)> {
+        if std::ptr::eq(a, b) || a.outcome == Outcome::Aborted || b.outcome == Outcome::Aborted {
+            return None;
+        }
+        (missed(a, b).map(|key| (Dependency::Missed, key)))
+            .or_else(|| self.fed(a, b).map(|key| (Dependency::Fed, key)))
+            .or_else(|| updated_first(a, b).map(|key| (Dependency::Overwritten, key)))
+    }
+
+    /// A key at which an update of `writer` is part of the value that `reader` read.
+    fn fed<'a>(&self, writer: &'a Transaction, reader: &Transaction) -> Option<&'a Key> {
+        let ct = writer.ct().filter(|_| writer.is_visible_at(reader.st))?;
+        writer.updated_keys().into_iter().filter(|key| reads_snapshot(reader, key)).find(|key| {
             let read = MergeRule::CommitOrder.contributors(&self.versions(key), reader.st);
-            read.iter().any(|version| Some(version.ct) == writer.ct())
+            read.iter().any(|version| version.ct == ct)
         })
     }
 }
 
-/// Whether `reader` read a key without seeing the update that `writer` made to it.
-fn missed(reader: &Transaction, writer: &Transaction) -> bool {
-    !writer.is_visible_at(reader.st)
-        && writer.updated_keys().into_iter().any(|key| reads_snapshot(reader, key))
+/// Why one transaction must come before another.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dependency {
+    /// The other read what this one updated.
+    Fed,
+    /// This one read a key without seeing the other's update.
+    Missed,
+    /// Both updated a key, this one first.
+    Overwritten,
 }
 
-/// Whether `a` updated a key before `b` did, in ways that do not commute.
-fn updated_first(a: &Transaction, b: &Transaction) -> bool {
-    let clash = |key: &Key| match (a.effect(key), b.effect(key)) {
+/// A key that `reader` read without seeing the update that `writer` made to it.
+fn missed<'a>(reader: &Transaction, writer: &'a Transaction) -> Option<&'a Key> {
+    if writer.is_visible_at(reader.st) {
+        return None;
+    }
+    writer.updated_keys().into_iter().find(|key| reads_snapshot(reader, key))
+}
+
+/// A key that `a` updated before `b` did, in ways that do not commute.
+fn updated_first<'a>(a: &'a Transaction, b: &Transaction) -> Option<&'a Key> {
+    b.ct().filter(|&ct| a.is_visible_at(ct))?;
+    a.updated_keys().into_iter().find(|key| match (a.effect(key), b.effect(key)) {
         (Some(first), Some(second)) => first.is_assignment() || second.is_assignment(),
         _ => false,
-    };
-    b.ct().is_some_and(|ct| a.is_visible_at(ct)) && a.updated_keys().into_iter().any(clash)
+    })
 }
 
 /// Whether `txn` reads `key` from its snapshot, and not only from its own assignment.

@@ -12,6 +12,7 @@
 //! | `trace.rs` | [`Transaction`] and [`Trace`] |
 //! | `isolation.rs` | [`Isolation`], the commit rules and the dependency graph |
 //! | `propositions/` | what must always hold, as named predicates |
+//! | `machine/` | what a store may answer at each step, and what may survive a crash: the harness's oracle |
 //!
 //! ```
 //! use cobbledb_spec::{Effect, MergeRule, Timestamp, Value, Version, valuation};
@@ -29,6 +30,8 @@ mod dag;
 mod effect;
 mod isolation;
 mod key;
+#[doc(hidden)]
+pub mod machine;
 pub mod propositions;
 mod timestamp;
 mod trace;
@@ -36,6 +39,8 @@ mod valuation;
 
 pub use dag::Dag;
 pub use effect::{Effect, Value, apply};
+#[doc(hidden)]
+pub use isolation::Dependency;
 pub use isolation::{Isolation, UnknownIsolation};
 pub use key::{Key, KeyRange};
 pub use propositions::Proposition;

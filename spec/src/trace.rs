@@ -5,7 +5,9 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use crate::effect::after;
-use crate::{Dag, Effect, Isolation, Key, KeyRange, MergeRule, Timestamp, Value, Version, apply};
+use crate::{
+    Dag, Effect, Isolation, Key, KeyRange, MergeRule, Timestamp, Value, Version, apply, valuation,
+};
 
 /// One step of a transaction, with what the store answered.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -84,6 +86,13 @@ impl Transaction {
         self.ct().is_some_and(|ct| ct < t)
     }
 
+    /// One, and one more for each step and each entry of a scan.
+    #[doc(hidden)]
+    pub fn size(&self) -> usize {
+        let size = |op: &Op| if let Op::Scan(_, entries) = op { 1 + entries.len() } else { 1 };
+        1 + self.ops.iter().map(size).sum::<usize>()
+    }
+
     /// The keys that it updates.
     pub fn updated_keys(&self) -> BTreeSet<&Key> {
         let keys = self.ops.iter().filter_map(|op| match op {
@@ -134,6 +143,12 @@ impl Trace {
         self.transactions.iter().flat_map(Transaction::updated_keys).collect()
     }
 
+    /// How many transactions, steps and entries of scans it has.
+    #[doc(hidden)]
+    pub fn size(&self) -> usize {
+        self.transactions.iter().map(Transaction::size).sum()
+    }
+
     /// The committed versions of `key`.
     pub fn versions(&self, key: &[u8]) -> Vec<Version> {
         let version = |txn: &Transaction| Some(Version::new(txn.st, txn.ct()?, txn.effect(key)?));
@@ -146,17 +161,20 @@ impl Trace {
     /// all `serializable` is valued in commit order under either rule. This goes by the writer's level
     /// and not the reader's, because one snapshot reads the same at every level.
     pub fn contributors(&self, key: &[u8], t: Timestamp) -> Vec<Version> {
-        let version = |txn: &Transaction| {
-            let ct = txn.ct()?;
-            let st = if txn.isolation == Isolation::Serializable { ct } else { txn.st };
-            Some(Version::new(st, ct, txn.effect(key)?))
-        };
-        self.rule.contributors(&Vec::from_iter(self.transactions.iter().filter_map(version)), t)
+        self.rule.contributors(&self.valued_versions(key), t)
     }
 
     /// The valuation of `key` at `t`.
     pub fn value_at(&self, key: &[u8], t: Timestamp) -> Option<Value> {
-        self.contributors(key, t).iter().fold(None, |value, v| v.effect.applied_to(value))
+        valuation(&self.valued_versions(key), t, self.rule)
+    }
+
+    fn valued_versions(&self, key: &[u8]) -> Vec<Version> {
+        let version = |txn: &Transaction| {
+            let ct = txn.ct()?;
+            Some(Version::new(txn.isolation.seen_below(txn.st, ct), ct, txn.effect(key)?))
+        };
+        self.transactions.iter().filter_map(version).collect()
     }
 
     /// The value due to a read of `key` at the step of `txn` with index `step`: the valuation at its

@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Dag, Effect, Timestamp, Value};
+use crate::{Effect, Timestamp, Value};
 
 /// One committed transaction's effect on one key. Versions sort by `ct`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -48,14 +48,31 @@ impl MergeRule {
     /// The versions that make up the value at `t`, in the order in which they apply: the winning
     /// assignment, if there is one, and then the surviving increments.
     pub fn contributors(self, versions: &[Version], t: Timestamp) -> Vec<Version> {
-        let visible: BTreeSet<Version> = versions.iter().filter(|v| v.ct < t).cloned().collect();
-        let left = match self {
-            Self::ObservedReset => drop_overwritten(visible, |a, b| a.ct < b.st),
-            Self::CommitOrder => drop_overwritten(visible, |a, b| a.ct < b.ct),
-        };
+        let visible = versions.iter().filter(|v| v.ct < t).cloned();
+        let (assignments, increments) = visible.partition(|v| v.effect.is_assignment());
+        let left = self.merge(&assignments, &increments);
         let winner = left.iter().rfind(|v| v.effect.is_assignment());
         let increments = left.iter().filter(|v| !v.effect.is_assignment());
         winner.into_iter().chain(increments).cloned().collect()
+    }
+
+    /// An assignment `[st, ct]` overwrites the versions below this timestamp.
+    #[doc(hidden)]
+    pub fn overwrites_below(self, st: Timestamp, ct: Timestamp) -> Timestamp {
+        match self {
+            Self::ObservedReset => st,
+            Self::CommitOrder => ct,
+        }
+    }
+
+    /// The union, less each version that has a path to an assignment. Visibility is transitive, so
+    /// where there is a path there is an edge.
+    fn merge(self, a: &BTreeSet<Version>, b: &BTreeSet<Version>) -> BTreeSet<Version> {
+        let assignments = Vec::from_iter(a.union(b).filter(|v| v.effect.is_assignment()));
+        let is_overwritten = |v: &Version| {
+            assignments.iter().rev().any(|by| v.ct < self.overwrites_below(by.st, by.ct))
+        };
+        a.union(b).filter(|v| !is_overwritten(v)).cloned().collect()
     }
 }
 
@@ -68,17 +85,5 @@ pub fn valuation(versions: &[Version], t: Timestamp, rule: MergeRule) -> Option<
 ///
 /// It works on versions because merging values would count a shared ancestor twice.
 pub fn merge(a: &BTreeSet<Version>, b: &BTreeSet<Version>) -> BTreeSet<Version> {
-    drop_overwritten(a | b, |a, b| a.ct < b.st)
-}
-
-/// Drops each version that has a path to an assignment.
-fn drop_overwritten(
-    versions: BTreeSet<Version>,
-    edge: impl Fn(&Version, &Version) -> bool,
-) -> BTreeSet<Version> {
-    let nodes = Vec::from_iter(versions);
-    let dag = Dag::new(&nodes, edge);
-    let assignments = || (0..nodes.len()).rev().filter(|&a| nodes[a].effect.is_assignment());
-    let is_left = |&v: &usize| !assignments().any(|a| dag.has_path(v, a));
-    (0..nodes.len()).filter(is_left).map(|v| nodes[v].clone()).collect()
+    MergeRule::ObservedReset.merge(a, b)
 }

@@ -7,12 +7,12 @@
 use std::collections::VecDeque;
 use std::io::{self, Write};
 
+use cobbledb_spec::Value;
 use serde_json::{Value as Json, json};
 
 use super::Check;
-use crate::driver::{Driver, Trouble};
-use crate::failure::Cause;
-use crate::{Begin, Error, Feature, Reply, Scenario, Step, SubjectError, Value};
+use crate::protocol::{Begin, Cause, Error, Feature, Reply, Scenario, Step, SubjectError, show};
+use crate::subject::{Driver, Trouble};
 
 const CLIENTS: usize = 5;
 const KEYS_IN_USE: usize = 8;
@@ -34,7 +34,7 @@ impl Check {
             written: 0,
         };
         let mut case = Scenario::new(Vec::new());
-        (case.seed, case.small) = (self.seed, self.small);
+        (case.seed, case.small) = (self.seed, self.is_built_in);
         match Trouble::verdict(workload.run(&case, transactions))? {
             Some(cause) => Err(Error::Subject(format!("the run could not go on: {cause}"))),
             None => Ok(()),
@@ -183,7 +183,5 @@ fn unwritten(error: io::Error) -> Trouble {
 fn parse_list(value: Option<&Value>) -> Result<Vec<u64>, Cause> {
     let Some(value) = value else { return Ok(Vec::new()) };
     let list = value.as_bytes().and_then(|bytes| serde_json::from_slice(bytes).ok());
-    list.ok_or_else(|| {
-        Cause::Error(format!("{}, which was never put", crate::show::value(Some(value))))
-    })
+    list.ok_or_else(|| Cause::Error(format!("{}, which was never put", show::value(Some(value)))))
 }

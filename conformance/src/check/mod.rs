@@ -1,9 +1,12 @@
 //! A check: a search for a failing case, and then the shrinking of what it found.
 
+mod built_in;
 mod elle;
 mod pace;
 mod reduce;
 mod search;
+mod shrink;
+mod simplify;
 mod summary;
 
 use std::ffi::OsString;
@@ -15,13 +18,14 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use cobbledb_spec::Isolation;
+use cobbledb_spec::machine::{Refusals, Terms};
 
 pub use self::summary::{Progress, Summary, Verdict};
-use crate::driver::{Child, Driver, Launcher, Local, Opening, Patience, Place};
-use crate::generate::{Menu, Omissions};
-use crate::judge::Terms;
+use crate::generate::Omissions;
+use crate::protocol::{Campaign, Error, Hello, Scenario, Step, SubjectResult, show};
+use crate::report::Failure;
 use crate::run::Run;
-use crate::{Campaign, Error, Failure, Hello, Scenario, Step, Subject, SubjectResult, show};
+use crate::subject::{Child, Driver, Launcher, Local, Opening, Patience, Place, Subject};
 
 /// How often `replay` runs a scenario with a crash in a commit, which is a race.
 const CRASH_ATTEMPTS: u32 = 10;
@@ -35,9 +39,9 @@ const CRASH_ATTEMPTS: u32 = 10;
 pub struct Check {
     launcher: Launcher,
     /// The arguments that name the subject to `cobblespec replay`.
-    pub(crate) replay_arguments: Option<String>,
-    /// Whether most cases ask for small capacities.
-    pub(crate) small: bool,
+    replay_arguments: Option<String>,
+    /// A built-in store has small capacities in most cases, and refuses whatever the commit rule does.
+    is_built_in: bool,
     isolation: Option<Isolation>,
     seed: u64,
     extent: Extent,
@@ -86,12 +90,12 @@ impl Check {
         }
     }
 
-    pub(crate) fn launching(launcher: Launcher) -> Self {
+    fn launching(launcher: Launcher) -> Self {
         let timeout = Duration::from_secs(10);
         Self {
             launcher,
             replay_arguments: None,
-            small: false,
+            is_built_in: false,
             isolation: None,
             seed: 0,
             extent: Extent::Cases(200),
@@ -194,7 +198,7 @@ impl Check {
     /// Runs one scenario, and holds every reply to the oracle and to the scenario's expectations.
     pub fn replay(&self, scenario: &Scenario) -> Result<Option<Failure>, Error> {
         let mut driver = self.launch(&self.patience)?;
-        let terms = Terms::new(driver.hello(), self.isolation.or(scenario.isolation));
+        let terms = self.terms(driver.hello(), scenario.isolation);
         let mut scenario = scenario.clone();
         scenario.fit(driver.hello())?;
         let races = scenario.steps.iter().any(|s| matches!(s, Step::Commit { crash: true, .. }));
@@ -204,7 +208,8 @@ impl Check {
                 return Err(Error::Interrupted);
             }
             let run = run.and_close(&mut *driver)?;
-            if let Some(failure) = self.failure(&mut *driver, terms, &scenario, run) {
+            run.judge.audit(&[terms.held])?;
+            if let Some(failure) = self.failure(&mut *driver, terms, &scenario, run)? {
                 return Ok(Some(failure));
             }
         }
@@ -215,8 +220,13 @@ impl Check {
         (self.launcher)(patience)
     }
 
-    fn terms(&self, menu: &Menu) -> Terms {
-        Terms::new(&menu.hello, self.isolation)
+    /// The check's level comes before the scenario's, and that before the subject's.
+    fn terms(&self, hello: &Hello, level: Option<Isolation>) -> Terms {
+        let mut terms = hello.terms(self.isolation.or(level));
+        if self.is_built_in && terms.refusals == Refusals::OnConflict {
+            terms.refusals = Refusals::OnEveryConflict;
+        }
+        terms
     }
 
     fn failure(
@@ -225,11 +235,10 @@ impl Check {
         terms: Terms,
         scenario: &Scenario,
         run: Run<'_>,
-    ) -> Option<Failure> {
-        let mut failure = Failure::new(&driver.hello().name, terms, scenario, run)?;
-        failure.log = driver.log();
-        failure.replay_arguments.clone_from(&self.replay_arguments);
-        Some(failure)
+    ) -> Result<Option<Failure>, Error> {
+        let failure = Failure::new(&driver.hello().name, terms, scenario, run)?;
+        let replay_arguments = self.replay_arguments.clone();
+        Ok(failure.map(|failure| Failure { log: driver.log(), replay_arguments, ..failure }))
     }
 
     fn report(&self, progress: Progress<'_>) {

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::mem::{Discriminant, discriminant};
 use std::time::Duration;
 
-use crate::{Scenario, Step};
+use crate::protocol::{Scenario, Step};
 
 /// Each class of cases is this many times dearer than the one before.
 const CLASS_RATIO: f64 = 4.0;

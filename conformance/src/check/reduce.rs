@@ -3,12 +3,12 @@
 use std::collections::{BTreeSet, HashSet};
 use std::time::{Duration, Instant};
 
+use super::shrink::{Shrinker, attempt, sent_steps};
 use super::{Check, Progress};
-use crate::driver::Driver;
-use crate::failure::{Cause, Kind};
 use crate::generate::Menu;
-use crate::shrink::{Shrinker, attempt, sent_steps};
-use crate::{Error, Failure, Scenario, Step};
+use crate::protocol::{Cause, Error, Exit, Kind, Scenario, Step};
+use crate::report::Failure;
+use crate::subject::Driver;
 
 /// How often a failure is repeated to learn whether it is flaky, and how often at most.
 const TRIALS: u32 = 10;
@@ -29,7 +29,7 @@ pub(super) struct Signature {
 impl Signature {
     pub(super) fn of(failure: &Failure) -> Self {
         // The place of a panic says more than the steps that led there.
-        let is_placed = matches!(&failure.cause, Cause::Exit(how) if how.contains("panicked at "));
+        let is_placed = matches!(failure.cause, Cause::Exit(Exit { panic: Some(_), .. }));
         let any = |test: fn(&Step) -> bool| {
             !is_placed && failure.events.iter().any(|event| test(&event.step))
         };
@@ -52,7 +52,7 @@ pub(super) fn reduce(
     let (mut distinct, mut signatures) = (Vec::new(), BTreeSet::new());
     for failure in found {
         check.report(Progress::Shrinking(failure.events.len()));
-        let failure = Reduction { check, menu, start: Instant::now(), time }.shrink(failure);
+        let failure = Reduction { check, menu, start: Instant::now(), time }.shrink(failure)?;
         if check.is_interrupted() {
             return Err(Error::Interrupted);
         } else if signatures.insert(Signature::of(&failure)) {
@@ -74,8 +74,8 @@ impl Reduction<'_> {
         self.start.elapsed() < self.time && !self.check.is_interrupted()
     }
 
-    /// The violation stands whatever happens here, so any trouble only leaves it less shrunk.
-    fn shrink(&self, mut found: Failure) -> Failure {
+    /// The violation stands whatever happens here, so trouble with the subject only leaves it less shrunk.
+    fn shrink(&self, mut found: Failure) -> Result<Failure, Error> {
         found.scenario = found.scenario.with_steps(sent_steps(&found.events));
         let (kind, length) = (found.cause.kind(found.step()), found.scenario.steps.len());
         let mut patience = self.check.patience.clone();
@@ -83,14 +83,14 @@ impl Reduction<'_> {
             patience.step = patience.step.min(SHORT_TIMEOUT);
         }
         if found.is_final || !self.go_on() {
-            return found;
+            return Ok(found);
         }
-        let Ok(mut driver) = self.check.launch(&patience) else { return found };
+        let Ok(mut driver) = self.check.launch(&patience) else { return Ok(found) };
         let Some(mut attempts) = self.attempts_needed(&mut *driver, &found.scenario, kind, 1)
         else {
             found.scenario.attempts = Some(MAX_TRIALS);
             found.notes.push("It failed once and not again, so it is not shrunk.".to_owned());
-            return found;
+            return Ok(found);
         };
 
         let (in_time, is_wanted) = (|| self.go_on(), || !self.check.is_interrupted());
@@ -125,16 +125,16 @@ impl Reduction<'_> {
         drop(driver);
 
         best.attempts = (attempts > 1).then_some(attempts * 10);
-        let Some(mut failure) = self.confirm(&best, kind) else {
+        let Some(mut failure) = self.repeat(&best, kind)? else {
             found.notes.push("No smaller scenario failed in a newly started subject.".to_owned());
-            return found;
+            return Ok(found);
         };
         let limit = if is_cut_short { ", until the time for that ran out" } else { "" };
         failure.notes.push(format!("Shrunk from {length} steps{limit}."));
         if attempts > 1 {
             failure.notes.push("It does not fail every time, so `replay` repeats it.".to_owned());
         }
-        failure
+        Ok(failure)
     }
 
     /// How often a scenario must be run to be fairly sure that it fails, judging by the trials that it
@@ -146,7 +146,7 @@ impl Reduction<'_> {
         kind: Kind,
         enough: u32,
     ) -> Option<u32> {
-        let (start, terms) = (Instant::now(), self.check.terms(self.menu));
+        let (start, terms) = (Instant::now(), self.check.terms(&self.menu.hello, None));
         let (mut trials, mut failures) = (0, 0);
         let time = |failures| self.time / if failures > 0 { 16 } else { 2 };
         while trials < MAX_TRIALS && failures < enough && start.elapsed() < time(failures) {
@@ -157,18 +157,20 @@ impl Reduction<'_> {
     }
 
     /// Runs `case` on a new subject, as `replay` will.
-    fn confirm(&self, case: &Scenario, kind: Kind) -> Option<Failure> {
-        let (start, terms) = (Instant::now(), self.check.terms(self.menu));
-        let mut driver = self.check.launch(&self.check.patience).ok()?;
+    fn repeat(&self, case: &Scenario, kind: Kind) -> Result<Option<Failure>, Error> {
+        let (start, terms) = (Instant::now(), self.check.terms(&self.menu.hello, None));
+        let Ok(mut driver) = self.check.launch(&self.check.patience) else { return Ok(None) };
         for tried in 1..=MAX_TRIALS.max(case.attempts.unwrap_or(0)) {
-            if let Some(run) = attempt(&mut *driver, terms, case, kind).ok()? {
-                let mut failure = self.check.failure(&mut *driver, terms, case, run)?;
-                failure.scenario.attempts = case.attempts.or((tried > 1).then_some(tried * 10));
-                return Some(failure);
-            } else if start.elapsed() > self.time / 4 {
-                break;
+            match attempt(&mut *driver, terms, case, kind) {
+                Ok(Some(run)) => {
+                    let mut case = case.clone();
+                    case.attempts = case.attempts.or((tried > 1).then_some(tried * 10));
+                    return self.check.failure(&mut *driver, terms, &case, run);
+                }
+                Ok(None) if start.elapsed() <= self.time / 4 => {}
+                _ => break,
             }
         }
-        None
+        Ok(None)
     }
 }

@@ -7,15 +7,20 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use cobbledb_spec::Isolation;
+
 use super::pace::Pacer;
 use super::reduce::Signature;
 use super::{Check, Extent, Progress};
-use crate::driver::Driver;
-use crate::failure::Cause;
 use crate::generate::{Ingredient, Menu, Omissions};
-use crate::run::{Event, Run};
-use crate::{Campaign, Error, Failure, Feature, Scenario, Step, Tally};
+use crate::oracle::{Judge, Tally};
+use crate::protocol::{Campaign, Cause, Error, Feature, Scenario, Step};
+use crate::report::Failure;
+use crate::run::{Run, Sent};
+use crate::subject::Driver;
 
+/// The spec judges each worker's first case, and one in this many after that.
+const AUDIT_ONE_IN: u64 = 16;
 /// A built-in store runs one case in this many at realistic capacities.
 const FULL_SIZE_ONE_IN: u64 = 11;
 /// So it does a case with more keys than this, which would otherwise make thousands of tiny files.
@@ -103,6 +108,7 @@ pub(super) fn search(check: &Check, omitted: Omissions) -> Result<Found, Error> 
     failures.truncate(if check.keep_going { usize::MAX } else { 1 });
     match (error, started) {
         _ if check.is_interrupted() => Err(Error::Interrupted),
+        (Some(error @ Error::Disagreement(_)), _) => Err(error),
         (Some(error), _) if failures.is_empty() => Err(error),
         (_, started) => {
             let (menu, start) = started.expect("a worker that ends well has started");
@@ -125,25 +131,33 @@ impl Search {
                 && limit.is_none_or(|limit| now - started < limit.max(least_time(number)))
                 && !check.is_interrupted()
         };
-        let mut last_case: Option<Arc<Scenario>> = None;
+        let (mut last_case, mut cases): (Option<Arc<Scenario>>, u64) = (None, 0);
         while let Some((number, case)) = self.next_case(&*driver, &menu, pacer.as_mut(), is_wanted)
         {
             let case = Arc::new(case);
             *lock(&pulse.case) = driver.can_hang().then(|| (number, case.clone()));
             pulse.steps_sent.store(0, Relaxed);
             let (start, mut last) = (Instant::now(), Instant::now());
-            let run = Run::new(&mut *driver, check.terms(&menu), &case, &mut |index| {
-                let now = Instant::now();
-                let took = now - std::mem::replace(&mut last, now);
-                pulse.steps_sent.store(index + 1, Relaxed);
-                let done = index.checked_sub(1).and_then(|done| case.steps.get(done));
-                if let (Some(pacer), Some(done)) = (&mut pacer, done) {
-                    pacer.time_step(done, took);
-                }
-                is_wanted(number, now)
-                    && pacer.as_ref().is_none_or(|p| now - start < p.case_limit())
-            })?;
+            let run =
+                Run::new(&mut *driver, check.terms(&menu.hello, None), &case, &mut |index| {
+                    let now = Instant::now();
+                    let took = now - std::mem::replace(&mut last, now);
+                    pulse.steps_sent.store(index + 1, Relaxed);
+                    let done = index.checked_sub(1).and_then(|done| case.steps.get(done));
+                    if let (Some(pacer), Some(done)) = (&mut pacer, done) {
+                        pacer.time_step(done, took);
+                    }
+                    is_wanted(number, now)
+                        && pacer.as_ref().is_none_or(|p| now - start < p.case_limit())
+                })?;
             pacer.iter_mut().for_each(|pacer| pacer.time_case(start.elapsed()));
+            // The spec may be slow, and that is no hang of the subject's.
+            let watched = lock(&pulse.case).take();
+            if cases.is_multiple_of(AUDIT_ONE_IN) {
+                run.judge.audit(Isolation::ALL)?;
+            }
+            cases += 1;
+            *lock(&pulse.case) = watched.filter(|_| run.sent.is_empty());
             lock(&self.state).tally += &run.tally;
             if let Some(failure) = self.blame(&mut *driver, &menu, &case, run, last_case.take())? {
                 self.record(number, failure);
@@ -177,7 +191,8 @@ impl Search {
                 Some(campaign) => campaign.case(menu, seed),
                 None => menu.case(seed),
             };
-            case.small = self.check.small && seed % FULL_SIZE_ONE_IN != 0 && has_few_keys(&case);
+            case.small =
+                self.check.is_built_in && seed % FULL_SIZE_ONE_IN != 0 && has_few_keys(&case);
             let Some(pacer) = &mut pacer else { return Some((number, case)) };
             if let Some(admitted) = pacer.offer(number, case) {
                 return Some(admitted);
@@ -186,7 +201,7 @@ impl Search {
     }
 
     /// The next case of this shard: its number, and its seed. Seeds stay below 2³¹ in all but the
-    /// longest campaigns, so that a subject in any language can take them.
+    /// longest searches, so that a subject in any language can take them.
     fn take_seed(&self) -> (u64, u64) {
         let (index, count) = self.check.shard;
         let number =
@@ -198,7 +213,7 @@ impl Search {
     fn campaign(&self, driver: &dyn Driver, menu: &Menu, seed: u64) -> Option<Campaign> {
         let Check { campaigns, campaign_one_in, .. } = &self.check;
         let is_wanted = menu.allows(Ingredient::Faults) && menu.has(Feature::Persistent);
-        let store = driver.rig().filter(|_| is_wanted)?.store;
+        let store = driver.simulated().filter(|_| is_wanted)?.store;
         let campaigns = campaigns.iter().filter(|c| c.applies_to(store));
         let campaigns = Vec::from_iter(campaigns.flat_map(|c| std::iter::repeat_n(c, c.weight())));
         // Drawn and not counted off, so that no shard's stride meets all of them or none.
@@ -215,14 +230,14 @@ impl Search {
         run: Run<'_>,
         last_case: Option<Arc<Scenario>>,
     ) -> Result<Option<Failure>, Error> {
-        let (check, terms) = (&self.check, self.check.terms(menu));
-        let mut failure = check.failure(driver, terms, case, run);
+        let (check, terms) = (&self.check, self.check.terms(&menu.hello, None));
+        let mut failure = check.failure(driver, terms, case, run)?;
         if let (Some(Failure { events, notes, .. }), Some(last)) = (&mut failure, last_case)
             && events.is_empty()
         {
             notes.push(format!("This open also closed the store of seed {}.", last.seed));
             let again = Run::new(driver, terms, &last, &mut |_| true)?.and_close(driver)?;
-            return Ok(check.failure(driver, terms, &last, again).or(failure));
+            return Ok(check.failure(driver, terms, &last, again)?.or(failure));
         }
         Ok(failure)
     }
@@ -249,15 +264,17 @@ impl Search {
     /// Records that a worker is stuck in the last of the steps that it `sent`.
     fn give_up(&self, number: u64, case: &Scenario, sent: usize) {
         let case = case.with_steps(case.steps.iter().take(sent).cloned().collect());
-        let event =
-            |(index, step)| Event { index: Some(index), step: Cow::Borrowed(step), reply: None };
-        let events = case.steps.iter().enumerate().map(event).collect();
-        let violation = Some(Cause::Hang(self.check.patience.step));
-        let run = Run { events, violation, tally: Tally::default() };
+        let unanswered =
+            |(index, step)| Sent { index: Some(index), step: Cow::Borrowed(step), reply: None };
         let (menu, _) = lock(&self.state).started.clone().expect("a case has started");
-        if let Some(mut failure) =
-            Failure::new(&menu.hello.name, self.check.terms(&menu), &case, run)
-        {
+        let terms = self.check.terms(&menu.hello, None);
+        let run = Run {
+            sent: case.steps.iter().enumerate().map(unanswered).collect(),
+            judge: Judge::new(terms),
+            violation: Some(Cause::Hang(self.check.patience.step)),
+            tally: Tally::default(),
+        };
+        if let Ok(Some(mut failure)) = Failure::new(&menu.hello.name, terms, &case, run) {
             failure.replay_arguments.clone_from(&self.check.replay_arguments);
             failure.is_final = true;
             failure.notes.push("Not shrunk: a hang in this process cannot be stopped.".to_owned());

@@ -6,8 +6,9 @@ use std::time::Duration;
 use cobbledb_spec::Isolation;
 use serde::Serialize;
 
-use crate::tally::Situation;
-use crate::{Failure, Tally};
+use crate::oracle::{Situation, Tally};
+use crate::protocol::show;
+use crate::report::Failure;
 
 /// A run needs this many commits to mean anything.
 const MIN_COMMITS: u64 = 5;
@@ -95,7 +96,7 @@ impl fmt::Display for Summary {
             f,
             "{} at {}: {}, after {cases} cases, {steps} steps, {commits} commits ({} of which \
              overlapped another transaction) and {conflicts} conflicts",
-            crate::show::text(&self.name),
+            show::text(&self.name),
             self.isolation,
             self.verdict(),
             self.tally.count(Situation::OverlappingCommit),

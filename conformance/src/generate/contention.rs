@@ -5,7 +5,7 @@ use cobbledb_spec::{Key, KeyRange};
 use super::menu::Ingredient;
 use super::mix::Theme;
 use super::script::Script;
-use crate::Feature;
+use crate::protocol::Feature;
 
 /// Well below the connections and reader slots that databases allow by default.
 const MAX_RUNNING: usize = 34;

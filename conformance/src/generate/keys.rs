@@ -6,7 +6,7 @@ use cobbledb_spec::Key;
 
 use super::dice::Dice;
 use super::menu::{Ingredient, Menu};
-use crate::Feature;
+use crate::protocol::Feature;
 
 #[derive(Clone, Copy)]
 enum Style {

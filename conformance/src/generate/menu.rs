@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::{Error, Feature, Hello};
+use crate::protocol::{Error, Feature, Hello};
 
 /// Something that cases contain by default, and that needs no feature of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -13,7 +13,7 @@ use super::keys;
 use super::menu::{Ingredient, Menu};
 use super::phases::Phase;
 use super::values::{Style, Values};
-use crate::Feature;
+use crate::protocol::Feature;
 
 /// What a case is mostly about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

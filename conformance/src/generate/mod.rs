@@ -6,6 +6,7 @@
 
 mod contention;
 mod dice;
+mod faults;
 mod keys;
 mod menu;
 mod mix;
@@ -21,7 +22,7 @@ use self::dice::Dice;
 pub(crate) use self::menu::{Ingredient, Menu, Omissions};
 use self::mix::{Mix, Theme};
 use self::script::Script;
-use crate::{Hello, Scenario};
+use crate::protocol::{Hello, Scenario};
 
 /// What a case from a fuzzer's bytes may cost.
 const TAPE_BUDGET: usize = 2000;

@@ -11,7 +11,7 @@ use super::dice::Dice;
 use super::menu::{Ingredient, Menu};
 use super::mix::{Levels, Mix};
 use super::{keys, values};
-use crate::{Begin, Feature, Step};
+use crate::protocol::{Begin, Feature, Step};
 
 /// Moving this many bytes is taken to cost as much as a step.
 const BYTES_A_STEP: usize = 2048;

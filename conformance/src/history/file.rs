@@ -9,8 +9,8 @@ use std::{panic, thread};
 use cobbledb_jsonl::{Error, Line, Reader};
 use cobbledb_spec::Isolation;
 
-use super::table::{Batch, Table};
 use super::{History, record};
+use crate::oracle::table::{Batch, Table};
 
 /// A line holds a whole transaction, with the entries of its scans.
 const MAX_LINE_BYTES: usize = 64 << 20;
@@ -96,7 +96,7 @@ impl Chunk {
 
 /// A file that is empty, or has a line twice, would get a verdict that misleads.
 fn check_names(table: &Table, file: &str) -> Result<(), Error> {
-    let mut ids = Vec::from_iter(table.txns().iter().map(|txn| (txn.id, txn.line)));
+    let mut ids = Vec::from_iter(table.txns.iter().map(|txn| (txn.id, txn.line)));
     if ids.is_empty() {
         return Err(Error::new(file, None, "the history has no transaction to judge"));
     }

@@ -1,7 +1,7 @@
 //! Judging recorded histories: finished transactions, with the timestamps that a database gave them.
 //!
-//! The verdict is the spec's, reached in O(n log n) time, so a history may hold millions of
-//! transactions.
+//! The fast judge takes O(n log n) time, so a history may hold millions of transactions. The spec
+//! confirms each violation, and judges the start of a history that has none.
 //!
 //! ```
 //! use cobbledb_conformance::history;
@@ -22,32 +22,29 @@
 //! | file | job |
 //! |---|---|
 //! | `record.rs`, `file.rs` | read and write a line, and a file of them |
-//! | `table.rs`, `keys.rs` | hold a history compactly |
-//! | `order.rs` | checks timestamps and clients, and numbers the commits |
-//! | `sweep.rs`, `state.rs` | check reads and write conflicts, in one pass through time |
-//! | `graph.rs`, `cycle.rs` | look for a cycle of dependencies |
-//! | `violation.rs`, `wrong_read.rs` | put a failure into words |
+//! | `sweep.rs` | checks the timestamps, and then takes the history through the judge's index |
+//! | `violation.rs`, `wrong_read.rs` | cut a failure down for the spec, and put it into words |
 
-mod cycle;
 mod file;
-mod graph;
-mod keys;
-mod order;
 mod record;
-mod state;
 mod sweep;
-mod table;
 mod violation;
 mod wrong_read;
 
-use cobbledb_spec::{Isolation, MergeRule, Outcome, Transaction};
+use cobbledb_spec::{Isolation, MergeRule, Outcome, Proposition, Trace, Transaction};
 use serde::Serialize;
 
-use self::order::Order;
 pub use self::record::write;
-use self::table::{Batch, Step, Table};
+use self::violation::Finding;
 pub use self::violation::Violation;
+use crate::oracle::cycle;
+use crate::oracle::order::Order;
+use crate::oracle::table::{Batch, Step, Table};
+use crate::protocol::Error;
 
+/// Of a history that passes, the spec judges the earliest transactions on the first keys, up to these
+/// numbers of transactions, keys and steps.
+const AUDITED: (usize, u32, usize) = (64, 256, 1000);
 /// How many transactions are gathered before their keys are looked up.
 const BATCH: usize = 1024;
 
@@ -78,26 +75,54 @@ impl History {
     /// Adds a transaction, after its client's earlier ones.
     pub fn push(&mut self, txn: &Transaction) {
         self.pending.push(txn, None);
-        if self.pending.len() == BATCH {
+        if self.pending.txns.len() == BATCH {
             self.table.append(std::mem::take(&mut self.pending));
         }
     }
 
     /// Judges the history, and stops at the first violation.
+    ///
+    /// # Panics
+    ///
+    /// If the fast judge and the spec disagree, which is a fault in this crate.
     pub fn verify(self, rule: MergeRule) -> Result<Summary, Violation> {
+        self.try_verify(rule).unwrap_or_else(|error| panic!("{error}"))
+    }
+
+    /// The same, with a disagreement as an error.
+    #[doc(hidden)]
+    pub fn try_verify(self, rule: MergeRule) -> Result<Result<Summary, Violation>, Error> {
         let Self { mut table, pending } = self;
         table.append(pending);
-        let summary = Summary::of(&table);
-        if summary.scans > 0 {
-            table.sort_keys();
+        let (summary, order) = (Summary::of(&table), Order::of(&table));
+        let mut commits = table.txns.iter().filter(|txn| txn.outcome != Outcome::Aborted);
+        let forbids_cycles = commits.all(|txn| txn.isolation.forbids_cycles());
+        if let Err(finding) = sweep::check(&table, &order, rule, summary.scans > 0) {
+            return finding.confirm().map(Err);
+        } else if forbids_cycles && let edges @ [_, ..] = &cycle::any(&table, &order)[..] {
+            return Finding::of_cycle(&table, edges).map(Err);
         }
-        let order = Order::of(&table)?;
-        sweep::check(&table, &order, rule)?;
-        if summary.below_serializable == 0 {
-            cycle::check(&table, &order)?;
+        match start(&table, &order, rule).broken() {
+            // The start may be all serializable, and the rest not.
+            Some(Proposition::Serializable) if !forbids_cycles => Ok(Ok(summary)),
+            None => Ok(Ok(summary)),
+            broken => Err(Error::disagreement(None::<()>, broken)),
         }
-        Ok(summary)
     }
+}
+
+/// The transactions with the earliest snapshots, which see none but each other.
+fn start(table: &Table, order: &Order, rule: MergeRule) -> Trace {
+    let (txns, keys, steps) = AUDITED;
+    let (mut start, mut size) = (Vec::new(), 0);
+    for &index in order.snapshots.iter().take(txns) {
+        let txn = table.txn(index);
+        let txn = txn.with(table.ops(table.steps(txn), |key| key < keys));
+        size += txn.size();
+        start.extend((size <= steps).then_some((index, txn)));
+    }
+    start.sort_unstable_by_key(|(index, _)| *index);
+    Trace::new(start.into_iter().map(|(_, txn)| txn).collect(), rule)
 }
 
 /// What a conforming history held.
@@ -122,7 +147,7 @@ pub struct Summary {
 impl Summary {
     fn of(table: &Table) -> Self {
         let mut summary = Self::default();
-        for txn in table.txns() {
+        for txn in &table.txns {
             if txn.outcome == Outcome::Aborted {
                 summary.aborted += 1;
             } else {

@@ -1,26 +1,35 @@
-//! Reads and write conflicts, checked in one pass through time.
+//! Timestamps, and then reads and write conflicts, in one pass through time.
 //!
 //! Transactions are taken in the order of their snapshots, and before each, the commits that it sees
 //! are applied. Every read is then a read of the present, however old its snapshot was when it ran.
 
 use std::hint::black_box;
-use std::ops::Range;
 
-use cobbledb_spec::{Isolation, MergeRule, Proposition};
+use cobbledb_spec::propositions::snapshot_precedes_commit;
+use cobbledb_spec::{MergeRule, Outcome, Proposition, Timestamp};
+use foldhash::HashMap;
 
-use super::Violation;
-use super::keys::{KeyId, narrow};
-use super::order::{Order, Rank};
-use super::state::State;
-use super::table::{Held, Step, Table, Txn, TxnIndex, Updates};
-use super::wrong_read::WrongRead;
+use super::violation::{Finding, show};
+use super::wrong_read;
+use crate::oracle::change::{Held, Updates};
+use crate::oracle::index::{Index, Rank};
+use crate::oracle::keys::{KeyId, narrow};
+use crate::oracle::order::Order;
+use crate::oracle::table::{Bounds, Step, Table, Txn, TxnIndex, with_entries};
 
 /// How many transactions are brought into the cache together.
 const WARMED: usize = 64;
+/// A scan that passes over this many absent keys spares later scans the same.
+const MAX_ABSENT: usize = 32;
 
-pub(super) fn check(table: &Table, order: &Order, rule: MergeRule) -> Result<(), Violation> {
-    let state = State::new(table.keys().len());
-    let mut sweep = Sweep { table, order, rule, state, applied: 0 };
+type Checked = Result<(), Box<Finding>>;
+
+pub(super) fn check(table: &Table, order: &Order, rule: MergeRule, has_scans: bool) -> Checked {
+    table.txns.iter().try_for_each(|txn| check_commit(table, txn))?;
+    check_uniqueness(table, order)?;
+    check_clients(table)?;
+    let index = Index::new(rule, true, has_scans);
+    let mut sweep = Sweep { table, order, rule, index, applied: 0 };
     for group in order.snapshots.chunks(WARMED) {
         sweep.warm(group);
         for &index in group {
@@ -31,142 +40,149 @@ pub(super) fn check(table: &Table, order: &Order, rule: MergeRule) -> Result<(),
     sweep.advance_to(narrow(order.commits.len()))
 }
 
+fn check_commit(table: &Table, txn: &Txn) -> Checked {
+    let updates = || table.steps(txn).iter().any(|step| matches!(step, Step::Update(..)));
+    let (proposition, what) = match txn.outcome {
+        Outcome::Committed(None) if updates() => (
+            Proposition::TransactionIsWellFormed,
+            format!("txn {} committed updates with no commit timestamp", txn.id),
+        ),
+        Outcome::Committed(Some(ct)) if !snapshot_precedes_commit(txn.st, ct) => (
+            Proposition::SnapshotPrecedesCommit,
+            format!("txn {} committed at {ct}, below its snapshot at {}", txn.id, txn.st),
+        ),
+        _ => return Ok(()),
+    };
+    Err(Finding::new(table, proposition, what, [txn], |_| true))
+}
+
+fn check_uniqueness(table: &Table, order: &Order) -> Checked {
+    let mut pairs = order.commits.array_windows().map(|pair| pair.map(|index| table.txn(index)));
+    let Some([a, b]) = pairs.find(|[a, b]| a.ct() == b.ct()) else { return Ok(()) };
+    let ct = a.ct().unwrap_or_default();
+    let what = format!("txn {} and txn {} both committed at {ct}", a.id, b.id);
+    Err(Finding::new(table, Proposition::CommitTimestampsAreUnique, what, [a, b], |_| false))
+}
+
+fn check_clients(table: &Table) -> Checked {
+    // A client's last commit is its highest, or the check would have failed sooner.
+    let mut last_commits: HashMap<u64, (Timestamp, &Txn)> = HashMap::default();
+    for txn in &table.txns {
+        let Some(client) = txn.client else { continue };
+        if let Some(&(ct, earlier)) = last_commits.get(&client)
+            && ct >= txn.st
+        {
+            let what = format!(
+                "client {client} committed txn {} at {ct}, and then ran txn {} on a snapshot at {}, \
+                 which holds only commits below {}",
+                earlier.id, txn.id, txn.st, txn.st
+            );
+            let broken = Proposition::ClientSeesOwnCommits;
+            return Err(Finding::new(table, broken, what, [txn, earlier], |_| false));
+        }
+        last_commits.extend(txn.ct().map(|ct| (client, (ct, txn))));
+    }
+    Ok(())
+}
+
 struct Sweep<'a> {
     table: &'a Table,
     order: &'a Order,
     rule: MergeRule,
-    state: State,
+    index: Index,
     applied: Rank,
 }
 
 impl Sweep<'_> {
+    fn value(&self, key: KeyId) -> Held {
+        self.index.at(key, Rank::MAX).value
+    }
+
     /// Loads what these transactions will need. Checking one takes a chain of cache misses, from it to
     /// its steps, their keys and their values. Taken a link at a time for many, the misses overlap.
     fn warm(&self, group: &[TxnIndex]) {
-        let Self { table, order, state, .. } = self;
+        let Self { table, order, .. } = self;
         let txn = |&index: &TxnIndex| (order.seen[index as usize], table.steps(table.txn(index)));
         let txns = black_box(Vec::from_iter(group.iter().map(txn)));
         let steps = Vec::from_iter(txns.iter().flat_map(|(_, steps)| steps.iter().copied()));
         let mut values = Vec::with_capacity(2 * steps.len());
         for step in steps {
             match step {
-                Step::Read(key, read) => values.extend([read, state.base(key)]),
-                Step::Update(key, _) => _ = black_box(state.updated(key)),
+                Step::Read(key, read) => values.extend([read, self.value(key)]),
+                Step::Update(key, _) => _ = black_box(self.value(key)),
                 Step::Scan { .. } => {}
             }
         }
-        for value in values {
-            if let Held::Bytes { start, length } = value {
-                let bytes = table.bytes(start, length);
-                black_box((bytes.first().copied(), bytes.last().copied()));
-            }
+        for bytes in values.into_iter().filter_map(|value| table.bytes(value)) {
+            black_box((bytes.first().copied(), bytes.last().copied()));
         }
     }
 
-    fn advance_to(&mut self, last: Rank) -> Result<(), Violation> {
-        for rank in self.applied + 1..=last {
-            let index = self.order.commit(rank);
-            let (txn, seen) = (self.table.txn(index), self.order.seen[index as usize]);
-            let in_commit_order =
-                self.rule == MergeRule::CommitOrder || txn.isolation == Isolation::Serializable;
-            let horizon = if in_commit_order { rank } else { seen };
-            for (key, change) in Updates::of(self.table.steps(txn)).0 {
-                if txn.isolation == Isolation::Snapshot && self.state.updated(key) > seen {
-                    return Err(self.write_conflict(txn, key));
-                }
-                self.state.apply(key, change, rank, horizon);
+    fn advance_to(&mut self, last: Rank) -> Checked {
+        let Self { table, order, .. } = *self;
+        for ct in self.applied + 1..=last {
+            let (txn, seen) = (table.txn(order.commit(ct)), order.seen[order.commit(ct) as usize]);
+            let updates = Updates::of(table.steps(txn));
+            if let Some((key, first)) =
+                self.index.commit(&table.keys, txn.isolation, [seen + 1, ct], &updates)
+            {
+                let (first, name) = (table.txn(order.commit(first)), show(table.keys.name(key)));
+                let what = format!(
+                    "txn {} committed an update of {name} without seeing that of txn {}",
+                    txn.id, first.id
+                );
+                let broken = Proposition::NoWriteConflict;
+                return Err(Finding::new(table, broken, what, [txn, first], |its| its == key));
             }
         }
         self.applied = last;
         Ok(())
     }
 
-    fn write_conflict(&self, txn: &Txn, key: KeyId) -> Violation {
-        let first = self.table.txn(self.order.commit(self.state.updated(key)));
-        let what = format!(
-            "txn {} committed an update of {} without seeing that of txn {}",
-            txn.id,
-            self.table.show_key(key),
-            first.id
-        );
-        Violation::new(Proposition::NoWriteConflict, what, [txn, first])
-    }
-
-    fn check_reads(&mut self, txn: &Txn) -> Result<(), Violation> {
-        let mut own = Updates::default();
-        let steps = self.table.steps(txn);
-        for (index, step) in steps.iter().enumerate() {
-            match *step {
-                Step::Update(key, change) => own.add(key, change),
-                Step::Read(key, value) => self.check_read(txn, &own, key, value)?,
-                Step::Scan { from, to, entries } => {
-                    let entries = &steps[index + 1..][..entries as usize];
-                    self.check_scan(txn, &own, self.table.range(from, to), entries)?;
+    fn check_reads(&mut self, txn: &Txn) -> Checked {
+        let (table, steps) = (self.table, self.table.steps(txn));
+        let (mut own, mut taken) = (Updates::default(), 0);
+        for (step, entries) in with_entries(steps) {
+            taken += 1 + entries.len();
+            let wrong = match step {
+                Step::Update(key, change) => {
+                    self.index.list(&table.keys, key);
+                    own.add(key, change);
+                    None
                 }
+                Step::Read(key, read) if table.same(read, own.over(key, self.value(key))) => None,
+                Step::Read(key, _) => Some(key),
+                Step::Scan { bounds, .. } => self.check_scan(&own, bounds, entries),
+            };
+            if let Some(key) = wrong {
+                return Err(wrong_read::explain(table, self.rule, txn, &steps[..taken], key));
             }
         }
         Ok(())
     }
 
-    fn check_read(
-        &self,
-        txn: &Txn,
-        own: &Updates,
-        key: KeyId,
-        read: Held,
-    ) -> Result<(), Violation> {
-        if self.table.same(read, own.over(key, self.state.value(key))) {
-            return Ok(());
-        }
-        Err(self.wrong_read(txn, own, key, Some(read)))
-    }
-
-    /// Checks which keys a scan gave. Their values are checked as the reads that follow it.
-    fn check_scan(
-        &mut self,
-        txn: &Txn,
-        own: &Updates,
-        range: Range<KeyId>,
-        entries: &[Step],
-    ) -> Result<(), Violation> {
-        let given = entries.iter().filter_map(|entry| match entry {
-            Step::Read(key, _) => Some(*key),
+    /// The first key at which a scan is wrong.
+    fn check_scan(&mut self, own: &Updates, bounds: Bounds, entries: &[Step]) -> Option<KeyId> {
+        let (table, mut absent) = (self.table, Vec::new());
+        let mut given = entries.iter().filter_map(|entry| match *entry {
+            Step::Read(key, read) => Some((key, read)),
             _ => None,
         });
-        let mut least = range.start;
-        for key in given.clone() {
-            if !(least..range.end).contains(&key) {
-                let fault = if range.contains(&key) {
-                    "out of order or twice"
-                } else {
-                    "from outside its range"
-                };
-                let what =
-                    format!("a scan by txn {} gave {} {fault}", txn.id, self.table.show_key(key));
-                return Err(Violation::new(Proposition::ScansAreOrdered, what, [txn]));
+        for key in self.index.range(&table.keys, bounds) {
+            match own.over(key, self.value(key)) {
+                Held::Nothing => absent.extend((!own.0.contains_key(&key)).then_some(key)),
+                due => match given.next() {
+                    Some((its, read)) if its == key && table.same(read, due) => {}
+                    Some((its, _)) if table.keys.name(its) < table.keys.name(key) => {
+                        return Some(its);
+                    }
+                    _ => return Some(key),
+                },
             }
-            least = key + 1;
         }
-
-        let holds = |value| !matches!(value, Held::Nothing);
-        let written =
-            own.0.range(range.clone()).filter(|(_, own)| holds(own.applied_to(Held::Nothing)));
-        let untouched = self.state.present(range).filter(|key| !own.0.contains_key(key));
-        let missing = first_missing(untouched, given.clone())
-            .or_else(|| first_missing(written.map(|(key, _)| *key), given));
-        missing.map_or(Ok(()), |key| Err(self.wrong_read(txn, own, key, None)))
+        if absent.len() >= MAX_ABSENT {
+            absent.into_iter().for_each(|key| self.index.unlist(&table.keys, key));
+        }
+        given.next().map(|(key, _)| key)
     }
-
-    fn wrong_read(&self, txn: &Txn, own: &Updates, key: KeyId, read: Option<Held>) -> Violation {
-        let Self { table, order, state, .. } = self;
-        WrongRead { table, order, state, txn, own, key, read }.into_violation()
-    }
-}
-
-/// The first key that is `due` and not `given`. Both ascend.
-fn first_missing(
-    mut due: impl Iterator<Item = KeyId>,
-    mut given: impl Iterator<Item = KeyId>,
-) -> Option<KeyId> {
-    due.find(|&key| given.find(|&entry| entry >= key) != Some(key))
 }

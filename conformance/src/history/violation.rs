@@ -3,11 +3,16 @@
 use std::{error, fmt};
 
 use cobbledb_jsonl::Escaped;
-use cobbledb_spec::{Outcome, Proposition};
+use cobbledb_spec::{Dependency, MergeRule, Outcome, Proposition, Trace};
 use serde::Serialize;
 
-use super::keys::KeyId;
-use super::table::{Change, Held, Table, Txn};
+use crate::oracle::graph::Edge;
+use crate::oracle::keys::KeyId;
+use crate::oracle::table::{Table, Txn};
+use crate::protocol::Error;
+
+/// How many transactions of a cycle are described.
+const DESCRIBED: usize = 40;
 
 /// The proposition that a history breaks, and how. `Display` tells the whole story.
 #[derive(Clone, PartialEq, Eq, Serialize)]
@@ -76,28 +81,78 @@ impl fmt::Debug for Violation {
 
 impl error::Error for Violation {}
 
-impl Table {
-    pub(super) fn show_key(&self, key: KeyId) -> String {
-        show_bytes(self.keys().name(key))
+/// A violation that the fast judge has found, with the part of the history that shows it.
+pub(super) struct Finding {
+    pub(super) violation: Violation,
+    pub(super) evidence: Trace,
+}
+
+impl Finding {
+    /// One that `txns`, the one at fault first, show with their steps on the keys that are `wanted`.
+    pub(super) fn new<const N: usize>(
+        table: &Table,
+        proposition: Proposition,
+        message: String,
+        txns: [&Txn; N],
+        wanted: impl Fn(KeyId) -> bool,
+    ) -> Box<Self> {
+        let evidence = cut(table, txns.into_iter().rev(), wanted);
+        Box::new(Self { violation: Violation::new(proposition, message, txns), evidence })
     }
 
-    pub(super) fn show_value(&self, value: Held) -> String {
-        match value {
-            Held::Nothing => "nothing".into(),
-            Held::Counter(count) => count.to_string(),
-            Held::Bytes { start, length } => show_bytes(self.bytes(start, length)),
+    pub(super) fn confirm(self) -> Result<Violation, Error> {
+        let Self { violation, evidence } = self;
+        if evidence.breaks(violation.proposition) {
+            return Ok(violation);
         }
+        Err(Error::disagreement(Some(violation), None::<()>))
     }
 
-    pub(super) fn show_change(&self, change: Change) -> String {
-        match change {
-            Change::Assign(Held::Nothing) => "deleted the key".into(),
-            Change::Assign(value) => format!("put {}", self.show_value(value)),
-            Change::Incr(by) => format!("added {by}"),
+    /// The spec confirms each link, and a cycle that is short enough as a whole too.
+    pub(super) fn of_cycle(table: &Table, edges: &[Edge]) -> Result<Violation, Error> {
+        let count = edges.len();
+        let message =
+            format!("each of {count} transactions must precede the next, and the last the first");
+        let mut violation = Violation::new(Proposition::Serializable, message, []);
+        for (place, edge) in edges.iter().enumerate() {
+            let [from, to] = [edge.from, edge.to].map(|index| table.txn(index));
+            let link = cut(table, [from, to].into_iter(), |key| key == edge.key);
+            let Some((why, key)) = link.dependency(&link.transactions[0], &link.transactions[1])
+            else {
+                return Err(Error::disagreement(
+                    Some(("a dependency", from.id, to.id)),
+                    None::<()>,
+                ));
+            };
+            let (key, next) = (show(key), to.id);
+            let role = match why {
+                _ if place >= DESCRIBED => continue,
+                Dependency::Fed => format!("updated {key} before txn {next} read it"),
+                Dependency::Missed => format!("read {key} without seeing the update of txn {next}"),
+                Dependency::Overwritten => format!("updated {key} before txn {next} did"),
+            };
+            violation.involve(from, &role);
         }
+        if count > DESCRIBED {
+            violation.note(format!("and {} more", count - DESCRIBED));
+            return Ok(violation);
+        }
+        let txns = edges.iter().map(|edge| table.txn(edge.from));
+        let evidence = cut(table, txns, |key| edges.iter().any(|edge| edge.key == key));
+        Self { violation, evidence }.confirm()
     }
 }
 
-fn show_bytes(bytes: &[u8]) -> String {
+/// For evidence that does not depend on the merge rule.
+fn cut<'a>(
+    table: &Table,
+    txns: impl Iterator<Item = &'a Txn>,
+    wanted: impl Fn(KeyId) -> bool,
+) -> Trace {
+    let txns = txns.map(|txn| txn.with(table.ops(table.steps(txn), &wanted)));
+    Trace::new(txns.collect(), MergeRule::default())
+}
+
+pub(super) fn show(bytes: &[u8]) -> String {
     Escaped::new(bytes).quoted().limit(120).to_string()
 }

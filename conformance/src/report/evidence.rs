@@ -1,12 +1,14 @@
 //! Why the last step was wrong: the versions behind a value, or the links of a cycle.
 
+use std::collections::BTreeSet;
+
 use cobbledb_jsonl::Escaped;
-use cobbledb_spec::{Effect, Isolation, Key, MergeRule, Timestamp, Transaction, Value};
+use cobbledb_spec::machine::{Violation, WrongRead};
+use cobbledb_spec::{Dependency, Effect, Key, Timestamp, Trace, Transaction, Value};
 
 use super::focus::Focus;
 use super::html::{Html, html};
-use crate::failure::{Cause, WrongRead};
-use crate::{Reply, Step, show};
+use crate::protocol::{Reply, Step, show};
 
 const MAX_ROWS: usize = 30;
 const MAX_CHARACTERS: usize = 400;
@@ -17,20 +19,23 @@ pub(super) fn section(focus: &Focus) -> Html {
     let Some(txn) = failure.step().and_then(Step::txn).and_then(find) else {
         return Html::default();
     };
-    let (title, body) =
-        match (&failure.cause, failure.events.last().and_then(|last| last.reply.as_ref())) {
-            (Cause::WrongRead(wrong), _) => ("The failing read", wrong_read(focus, txn, wrong)),
-            (Cause::WriteConflict { key, .. }, _) => {
-                ("The conflict", versions(focus, txn, key, None))
-            }
-            (Cause::Cycle(ids), _) => {
-                ("The cycle", cycle(&Vec::from_iter(ids.iter().copied().filter_map(find))))
-            }
-            (Cause::Disorder, Some(Reply::Entries(entries))) => {
-                ("The failing scan", disorder(failure.step(), entries))
-            }
-            _ => return Html::default(),
-        };
+    let reply = failure.events.last().and_then(|last| last.reply.as_ref());
+    let (title, body) = match (failure.cause.violation(), reply) {
+        (Some(Violation::WrongRead(wrong)), _) => {
+            ("The failing read", wrong_read(focus, txn, wrong))
+        }
+        (Some(Violation::WriteConflict { key, .. }), _) => {
+            ("The conflict", versions(focus, txn, key, None))
+        }
+        (Some(Violation::Cycle(ids)), _) => (
+            "The cycle",
+            cycle(&failure.trace, &Vec::from_iter(ids.iter().copied().filter_map(find))),
+        ),
+        (Some(Violation::Disorder(_)), Some(Reply::Entries(entries))) => {
+            ("The failing scan", disorder(failure.step(), entries))
+        }
+        _ => return Html::default(),
+    };
     html!("<section><h2>{}</h2>{}</section>", title, body)
 }
 
@@ -72,20 +77,12 @@ fn versions(focus: &Focus, txn: &Transaction, key: &Key, read: Option<&Option<Va
     }
     updates.sort_by_key(|(writer, _)| (writer.id == txn.id, writer.ct().unwrap_or(Timestamp::MAX)));
 
-    // The spec's `contributors` says the same, but may take hours on a run that could not be shrunk.
-    let assigners = updates
-        .iter()
-        .filter(|(writer, effect)| effect.is_assignment() && writer.is_visible_at(txn.st));
-    let winner = assigners.clone().filter_map(|(writer, _)| writer.ct()).max();
-    let overwrites_below =
-        |(writer, _): &(&Transaction, Effect)| match (trace.rule, writer.isolation) {
-            (MergeRule::CommitOrder, _) | (_, Isolation::Serializable) => writer.ct(),
-            _ => Some(writer.st),
-        };
-    let horizon = assigners.filter_map(overwrites_below).max();
+    let counted = trace.contributors(key, txn.st);
+    let winner = counted.first().filter(|first| first.effect.is_assignment()).map(|first| first.ct);
+    let counted = BTreeSet::from_iter(counted.iter().map(|version| version.ct));
     let is_masked = txn.effect(key).is_some_and(|own| own.is_assignment());
 
-    let role = |writer: &Transaction, effect: &Effect| match writer.ct() {
+    let role = |writer: &Transaction| match writer.ct() {
         _ if writer.id == txn.id && read.is_some() => ("counts", "its own update, applied last"),
         _ if writer.id == txn.id => ("clashes", "committed last"),
         None => ("", "did not commit"),
@@ -94,7 +91,7 @@ fn versions(focus: &Focus, txn: &Transaction, key: &Key, read: Option<&Option<Va
         Some(_) if read.is_none() => ("", "in the snapshot"),
         Some(_) if is_masked => ("", "overwritten"),
         ct if ct == winner => ("counts", "the assignment that counts"),
-        ct if ct >= horizon && !effect.is_assignment() => ("counts", "an increment that counts"),
+        Some(ct) if counted.contains(&ct) => ("counts", "an increment that counts"),
         _ => ("", "overwritten"),
     };
     let was_read = |effect: &Effect| matches!(effect, Effect::Assign(value) if Some(value) == read);
@@ -104,13 +101,13 @@ fn versions(focus: &Focus, txn: &Transaction, key: &Key, read: Option<&Option<Va
     kept.sort_by_key(|&index| {
         let (writer, effect) = &updates[index];
         let is_base = winner.is_some() && writer.ct() == winner;
-        (!is_base && writer.id != txn.id, role(writer, effect).0.is_empty() && !was_read(effect))
+        (!is_base && writer.id != txn.id, role(writer).0.is_empty() && !was_read(effect))
     });
     kept.truncate(MAX_ROWS);
     kept.sort_unstable();
 
     let row = |(writer, effect): &(&Transaction, Effect)| {
-        let (class, role) = role(writer, effect);
+        let (class, role) = role(writer);
         let did = match effect {
             Effect::Assign(None) => "delete".to_owned(),
             Effect::Assign(value) => format!("put {}", show::value(value.as_ref())),
@@ -153,34 +150,23 @@ fn left_out(total: usize, what: &str) -> Html {
     }
 }
 
-fn cycle(txns: &[&Transaction]) -> Html {
+fn cycle(trace: &Trace, txns: &[&Transaction]) -> Html {
     let links = txns.iter().zip(txns.iter().cycle().skip(1)).take(MAX_ROWS);
-    let items =
-        links.map(|(a, b)| html!("<li><b>T{} must precede T{}</b>{}.", a.id, b.id, reason(a, b)));
+    let items = links
+        .map(|(a, b)| html!("<li><b>T{} must precede T{}</b>{}.", a.id, b.id, reason(trace, a, b)));
     html!("<ol>{}</ol>{}", items.collect::<Html>(), left_out(txns.len(), "links"))
 }
 
 /// Why `a` must precede `b`.
-fn reason(a: &Transaction, b: &Transaction) -> Html {
-    let reads = |txn: &Transaction, key: &Key| {
-        let first = txn.ops.iter().position(|op| op.reads(key));
-        first.is_some_and(|step| {
-            !txn.effect_before(step, key).is_some_and(|own| own.is_assignment())
-        })
+fn reason(trace: &Trace, a: &Transaction, b: &Transaction) -> Html {
+    // The fast judge's cycle may pass over an assignment that lies between an update and its reader.
+    let pair = Trace::new(vec![a.clone(), b.clone()], trace.rule);
+    let Some((why, key)) = pair.dependency(a, b) else { return Html::default() };
+    let (verb, rest) = match why {
+        Dependency::Missed => ("read", format!("without seeing the update that T{} made", b.id)),
+        Dependency::Fed => ("updated", format!("before T{} read it", b.id)),
+        Dependency::Overwritten => ("updated", format!("before T{} did", b.id)),
     };
-    let (of_a, of_b) = (a.updated_keys(), b.updated_keys());
-    let clashes =
-        |key: &&&Key| [a, b].iter().any(|txn| txn.effect(key).is_some_and(|e| e.is_assignment()));
-    let (verb, key, rest) =
-        if let Some(key) = of_b.iter().find(|key| !b.is_visible_at(a.st) && reads(a, key)) {
-            ("read", key, format!("without seeing the update that T{} made", b.id))
-        } else if let Some(key) = of_a.iter().find(|key| a.is_visible_at(b.st) && reads(b, key)) {
-            ("updated", key, format!("before T{} read it", b.id))
-        } else if let Some(key) = of_a.intersection(&of_b).find(clashes) {
-            ("updated", key, format!("before T{} did", b.id))
-        } else {
-            return Html::default();
-        };
     html!(", because it {} <code>{}</code> {}", verb, show::bytes(key), rest)
 }
 

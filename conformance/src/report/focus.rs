@@ -4,10 +4,11 @@ use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 
 use cobbledb_spec::Transaction;
+use cobbledb_spec::machine::Violation;
 
-use crate::failure::Cause;
-use crate::run::Event;
-use crate::{Failure, Reply, Step, SubjectError};
+use super::Failure;
+use crate::protocol::{Reply, Step, SubjectError};
+use crate::run::Sent;
 
 /// A run's transactions and steps, ranked by how much they have to do with its failure.
 pub(super) struct Focus<'a> {
@@ -52,9 +53,9 @@ impl Fate {
 impl<'a> Focus<'a> {
     pub(super) fn new(failure: &'a Failure) -> Self {
         let mut suspects = HashSet::from_iter(failure.step().and_then(Step::txn));
-        match &failure.cause {
-            Cause::WriteConflict { other, .. } => _ = suspects.insert(*other),
-            Cause::Cycle(txns) => suspects.extend(txns),
+        match failure.cause.violation() {
+            Some(Violation::WriteConflict { other, .. }) => _ = suspects.insert(*other),
+            Some(Violation::Cycle(txns)) => suspects.extend(txns),
             _ => {}
         }
         let steps = failure.events.iter().map(|event| &*event.step);
@@ -136,10 +137,10 @@ fn best(
     ranked.into_iter().map(|(_, Reverse(place))| place)
 }
 
-fn lives(events: &[Event<'_>]) -> HashMap<u64, Life> {
+fn lives(events: &[Sent<'_>]) -> HashMap<u64, Life> {
     let end = events.len().saturating_sub(1);
     let (mut lives, mut running) = (HashMap::new(), Vec::new());
-    for (place, Event { step, reply, .. }) in events.iter().enumerate() {
+    for (place, Sent { step, reply, .. }) in events.iter().enumerate() {
         if let Some(txn) = step.txn() {
             let life = lives.entry(txn).or_insert_with(|| {
                 running.push(txn);

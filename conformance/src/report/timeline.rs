@@ -5,7 +5,7 @@ use cobbledb_chart::{Chart, Dot, Lane, Line, Mark, Place, Span, Tone, Widths};
 use super::focus::{Fate, Focus};
 use super::html::{Html, html};
 use super::{number, outcome};
-use crate::Step;
+use crate::protocol::Step;
 
 const MAX_TRANSACTIONS: usize = 16;
 const MAX_STEPS: usize = 48;

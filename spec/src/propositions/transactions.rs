@@ -6,9 +6,7 @@ use std::ptr;
 use serde::{Deserialize, Serialize};
 
 use crate::effect::after;
-use crate::{
-    Dag, Isolation, Key, KeyRange, Op, Outcome, Timestamp, Trace, Transaction, Value, Window,
-};
+use crate::{Dag, Key, KeyRange, Op, Outcome, Timestamp, Trace, Transaction, Value, Window};
 
 /// A call that a transaction makes to its store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -104,21 +102,12 @@ pub fn scans_are_ordered(range: &KeyRange, keys: &[&[u8]]) -> bool {
 
 /// No commit at `snapshot` updates a key that an earlier, concurrent commit updated.
 pub fn no_write_conflict(trace: &Trace) -> bool {
-    let overwrites = |a: &Transaction, b: &Transaction| {
-        b.isolation == Isolation::Snapshot
-            && b.ct().is_some_and(|ct| a.is_visible_at(ct))
-            && !a.is_visible_at(b.st)
-            && !a.updated_keys().is_disjoint(&b.updated_keys())
-    };
-    !pairs(trace).any(|(a, b)| overwrites(a, b) || overwrites(b, a))
+    trace.transactions.iter().all(|txn| trace.write_conflict(txn).is_none())
 }
 
 /// If every commit is at `serializable`, the dependency graph has no cycle.
 pub fn serializable(trace: &Trace) -> bool {
-    let is_weaker = |txn: &Transaction| {
-        txn.outcome != Outcome::Aborted && txn.isolation != Isolation::Serializable
-    };
-    trace.transactions.iter().any(is_weaker) || trace.dependencies().cycle().is_none()
+    !trace.forbids_cycles() || trace.dependencies().cycle().is_none()
 }
 
 /// A `refused` transaction overlapped one of the `others`. Each is given as the stretch, on any one

@@ -46,7 +46,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<Status> {
         Merge::ObservedReset => MergeRule::ObservedReset,
         Merge::CommitOrder => MergeRule::CommitOrder,
     };
-    let verdict = History::open(&args.history, args.isolation)?.verify(rule);
+    let verdict = History::open(&args.history, args.isolation)?.try_verify(rule)?;
     match (&verdict, args.json) {
         (Ok(summary), true) => print(json!({"verdict": "conforms", "summary": summary})),
         (Ok(summary), false) => print(describe(summary, args.isolation)),

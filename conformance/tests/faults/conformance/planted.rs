@@ -23,7 +23,7 @@ const FRAME_HEADER: usize = 24;
 fn catch<B: Bug>(campaign: Campaign) -> Failure {
     // Few faults in each of many cases find a bug sooner than the reverse.
     let check =
-        BuiltIn::Levelled.check_rigged(Isolation::Causal, 7, |d| Meddler::<B>::over(d.fs()));
+        BuiltIn::Levelled.check_mounted(Isolation::Causal, 7, |d| Meddler::<B>::over(d.fs()));
     let mut summary = under(campaign, check).cases(400).shrink_time(Duration::ZERO).run().unwrap();
     summary.failures.pop().unwrap_or_else(|| panic!("the bug went unnoticed: {summary}"))
 }

@@ -10,7 +10,7 @@ use crate::under;
 const LEVEL: Isolation = Isolation::Snapshot;
 
 fn without(kind: SyncKind, store: BuiltIn) -> Check {
-    let check = store.check_rigged(LEVEL, 1, move |disk| {
+    let check = store.check_mounted(LEVEL, 1, move |disk| {
         disk.ignore_syncs(kind);
         disk.fs()
     });
@@ -51,7 +51,7 @@ fn a_counterexample_is_shrunk_and_replays_from_its_file() {
 
 #[test]
 fn what_some_of_the_faults_find_all_of_them_find_too() {
-    let sparse = BuiltIn::Levelled.check_rigged(LEVEL, 31, |disk| {
+    let sparse = BuiltIn::Levelled.check_mounted(LEVEL, 31, |disk| {
         disk.ignore_syncs(SyncKind::Manifest);
         disk.fs()
     });

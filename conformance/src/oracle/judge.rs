@@ -1,0 +1,168 @@
+//! The spec's machine over the index, and the spec's own word on what that says.
+
+use std::mem::{discriminant, take};
+use std::rc::Rc;
+
+use cobbledb_spec::machine::{self, Answer, Event, Request, State, Terms, Violation};
+use cobbledb_spec::{Effect, Isolation, Op, Proposition, Trace, Value};
+use foldhash::HashMap;
+
+use super::ledger::Indexed;
+use crate::protocol::Error;
+
+/// The spec judges the start of a run, up to this many steps, entries of scans and KiB of values.
+const AUDITED_SIZE: usize = 400;
+/// A larger trace is cut down before the spec confirms its violation.
+const UNCUT_SIZE: usize = 100;
+
+/// The judge of one run. A clone goes on from the same place, to try another ending.
+#[derive(Clone, Debug)]
+pub(crate) struct Judge {
+    terms: Terms,
+    /// Every way in which the run may have gone. None is left after a violation.
+    states: Vec<State<Indexed>>,
+    record: Vec<Rc<Event>>,
+}
+
+impl Judge {
+    pub(crate) fn new(terms: Terms) -> Self {
+        Self { terms, states: vec![State::new(terms)], record: Vec::new() }
+    }
+
+    /// Judges the next event. A violation ends the run, and stands once it is [confirmed](Self::confirm).
+    pub(crate) fn observe(&mut self, event: impl Into<Event>) -> Result<(), Violation> {
+        let event = Rc::new(event.into());
+        self.record.push(event.clone());
+        self.states = machine::step(take(&mut self.states), &event)?;
+        Ok(())
+    }
+
+    /// Of the states that are left, the one in which the fewest commits have survived.
+    pub(crate) fn state(&self) -> &State<Indexed> {
+        &self.states[0]
+    }
+
+    pub(crate) fn record(&self) -> impl Iterator<Item = &Event> + Clone {
+        self.record.iter().map(|event| &**event)
+    }
+
+    /// The run as the spec's transactions, up to and with its violation if it has one.
+    pub(crate) fn trace(&self) -> Trace {
+        match self.record.last() {
+            Some(last) if self.states.is_empty() => {
+                let ledger = self.states_before_last().swap_remove(0).ledger_after(last);
+                self.trace_of(&ledger, self.record.len())
+            }
+            _ => self.trace_of(self.state().ledger(), self.record.len()),
+        }
+    }
+
+    fn states_before_last(&self) -> Vec<State<Indexed>> {
+        let earlier = self.record().take(self.record.len() - 1);
+        machine::run(self.terms, earlier).expect("only the last event is a violation")
+    }
+
+    /// The transactions of `ledger`, with their steps among the first `count` events.
+    fn trace_of(&self, ledger: &Indexed, count: usize) -> Trace {
+        let mut ops: HashMap<u64, Vec<Op>> = HashMap::default();
+        for event in self.record().take(count) {
+            if let Event::Call(Request::Op(txn, op), Answer::Done) = event {
+                ops.entry(*txn).or_default().push(op.clone());
+            }
+        }
+        let txns = ledger.table.txns.iter();
+        let txns = txns.map(|txn| txn.with(ops.remove(&txn.id).unwrap_or_default()));
+        Trace::new(txns.collect(), self.terms.rule)
+    }
+
+    /// Has the spec judge the last event, which the index found to be this `violation`, and name the
+    /// proposition that it breaks.
+    pub(crate) fn confirm(&self, violation: &Violation) -> Result<Option<Proposition>, Error> {
+        self.audit(&[self.terms.held])?;
+        let (last, earlier) = self.record.split_last().expect("an event was judged");
+        let mut verdicts = Vec::new();
+        for state in self.states_before_last() {
+            // Each state may have had a violation of its own.
+            let own = state.clone().step(last).err().unwrap_or_else(|| violation.clone());
+            let (mut trace, mut last) =
+                (self.trace_of(state.ledger(), earlier.len()), (**last).clone());
+            cut_down(&mut trace, &mut last, &own);
+            match state.with_ledger(trace).blame(&last) {
+                Some((found, broken)) if discriminant(&found) == discriminant(&own) => {
+                    verdicts.push(broken);
+                }
+                other => return Err(Error::disagreement(Some(own), other.map(|(found, _)| found))),
+            }
+        }
+        Ok(verdicts[0])
+    }
+
+    /// Has the spec judge the start of the run, held to each of `levels`. At levels other than the
+    /// store's it is likely to fail, so the two are compared on violations too.
+    pub(crate) fn audit(&self, levels: &[Isolation]) -> Result<(), Error> {
+        let sizes = self.record().scan(0, |sum, event| {
+            *sum += size(event);
+            (*sum <= AUDITED_SIZE).then_some(event)
+        });
+        let events = Vec::from_iter(sizes);
+        for &held in levels {
+            let terms = Terms { held, ..self.terms };
+            let fast = machine::run::<Indexed>(terms, events.iter().copied());
+            match (fast, machine::run::<Trace>(terms, events.iter().copied())) {
+                (Err((a, fast)), Err((b, spec)))
+                    if a == b && discriminant(&fast) == discriminant(&spec) => {}
+                (Ok(fast), Ok(spec))
+                    if fast.iter().map(State::newest).eq(spec.iter().map(State::newest)) =>
+                {
+                    let traces = spec.iter().map(State::ledger).filter(|_| held == self.terms.held);
+                    if let Some(broken) = traces.filter_map(Trace::broken).next() {
+                        return Err(Error::disagreement(None::<()>, Some(broken)));
+                    }
+                }
+                (fast, spec) => return Err(Error::disagreement(fast.err(), spec.err())),
+            }
+        }
+        Ok(())
+    }
+}
+
+fn size(event: &Event) -> usize {
+    let kib = |value: &Value| value.as_bytes().map_or(0, |bytes| bytes.len() >> 10);
+    1 + match event {
+        Event::Call(Request::Op(_, Op::Scan(_, entries)) | Request::Open(Some(entries)), _) => {
+            entries.iter().map(|(_, value)| 1 + kib(value)).sum()
+        }
+        Event::Call(
+            Request::Op(_, Op::Get(_, value) | Op::Update(_, Effect::Assign(value))),
+            _,
+        ) => value.as_ref().map_or(0, kib),
+        _ => 0,
+    }
+}
+
+/// Leaves of a long trace, and of its `last` event, only what bears on the `violation`.
+fn cut_down(trace: &mut Trace, last: &mut Event, violation: &Violation) {
+    let Event::Call(request, _) = last else { return };
+    let (culprit, key) = (request.txn(), violation.key());
+    if let (Request::Op(_, Op::Scan(_, entries)), Some(key)) = (request, key)
+        && trace.size() + entries.len() > UNCUT_SIZE
+    {
+        entries.retain(|entry| entry.0 == *key);
+    } else if trace.size() <= UNCUT_SIZE {
+        return;
+    }
+    let st = trace.transactions.iter().find(|txn| Some(txn.id) == culprit).map(|txn| txn.st);
+    trace.transactions.retain_mut(|txn| {
+        let is_culprit = Some(txn.id) == culprit;
+        match violation {
+            Violation::Cycle(txns) => return txns.contains(&txn.id),
+            Violation::NeedlessRefusal | Violation::MissedRefusal if is_culprit => {}
+            Violation::NeedlessRefusal | Violation::MissedRefusal if txn.ct() < st => return false,
+            Violation::Disorder(_) | Violation::LoneRefusal => txn.ops.clear(),
+            _ => txn
+                .ops
+                .retain(|op| matches!(op, Op::Update(its, _) if key.is_none_or(|key| key == its))),
+        }
+        is_culprit || !txn.ops.is_empty()
+    });
+}

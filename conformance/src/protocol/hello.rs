@@ -1,0 +1,185 @@
+//! What a subject says about itself.
+
+use std::{collections::BTreeSet, fmt};
+
+use cobbledb_spec::machine::{Refusals, Terms};
+use cobbledb_spec::{Isolation, MergeRule};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+macro_rules! features {
+    ($($(#[$doc:meta])* $variant:ident $name:literal)*) => {
+        /// A kind of step that a subject takes, or a promise that it makes.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[non_exhaustive]
+        pub enum Feature {
+            $($(#[$doc])* $variant,)*
+        }
+
+        impl Feature {
+            /// Every feature.
+            pub const ALL: &'static [Self] = &[$(Self::$variant,)*];
+
+            /// Its name in flags and on the wire.
+            pub const fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+        }
+    };
+}
+
+features! {
+    /// Takes `delete`.
+    Delete "delete"
+    /// Takes `incr`, and counters as values.
+    Incr "incr"
+    /// Takes ascending scans.
+    Scan "scan"
+    /// Takes descending scans.
+    ReverseScan "reverse_scan"
+    /// Takes keys and values that are not UTF-8.
+    Binary "binary"
+    /// Takes `flush`.
+    Flush "flush"
+    /// Takes `compact`.
+    Compact "compact"
+    /// Begins a transaction at another's snapshot.
+    OldSnapshots "old_snapshots"
+    /// Begins a transaction at a level of its own.
+    MixedIsolation "mixed_isolation"
+    /// Opening the same directory again brings back every commit.
+    Persistent "persistent"
+    /// So does opening it after a kill. A commit under way is there whole or not at all.
+    SurvivesKill "survives_kill"
+    /// Runs only one updating transaction at a time, and is told which those are.
+    SingleWriter "single_writer"
+    /// Refuses only what the spec's commit rule refuses.
+    ExactConflicts "exact_conflicts"
+    /// Counters wrap on overflow.
+    Wrapping "wrapping"
+}
+
+impl Feature {
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|feature| feature.name() == name)
+    }
+}
+
+impl fmt::Display for Feature {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+impl Serialize for Feature {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.name())
+    }
+}
+
+/// A subject's name, level, features and limits.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Hello {
+    /// Its name in reports.
+    pub name: String,
+    /// The level that it claims.
+    pub isolation: Isolation,
+    /// What it takes and promises beyond `begin`, `get`, `put`, `commit` and `abort`.
+    #[serde(default, deserialize_with = "known_features")]
+    pub features: BTreeSet<Feature>,
+    /// How it combines concurrent updates of a key.
+    #[serde(default, skip_serializing_if = "is_observed_reset")]
+    pub merge: MergeRule,
+    /// The longest key or scan bound that it takes.
+    #[serde(default = "default_limit::<KEY_BYTES>")]
+    pub max_key_bytes: usize,
+    /// The longest value that it takes.
+    #[serde(default = "default_limit::<VALUE_BYTES>")]
+    pub max_value_bytes: usize,
+    /// The most bytes of keys and values that one transaction may update.
+    #[serde(default = "default_limit::<TXN_BYTES>")]
+    pub max_txn_bytes: usize,
+}
+
+const KEY_BYTES: usize = 1 << 10;
+const VALUE_BYTES: usize = 256 << 10;
+const TXN_BYTES: usize = 512 << 10;
+
+impl Hello {
+    /// A subject with no features, and limits of 1 KiB a key, 256 KiB a value and 512 KiB a
+    /// transaction.
+    pub fn new(name: impl Into<String>, isolation: Isolation) -> Self {
+        Self {
+            name: name.into(),
+            isolation,
+            features: BTreeSet::new(),
+            merge: MergeRule::default(),
+            max_key_bytes: KEY_BYTES,
+            max_value_bytes: VALUE_BYTES,
+            max_txn_bytes: TXN_BYTES,
+        }
+    }
+
+    /// Adds these features.
+    #[must_use]
+    pub fn with(mut self, features: impl IntoIterator<Item = Feature>) -> Self {
+        self.features.extend(features);
+        self
+    }
+
+    /// Sets the merge rule.
+    #[must_use]
+    pub fn merge(self, merge: MergeRule) -> Self {
+        Self { merge, ..self }
+    }
+
+    /// Sets the longest key.
+    #[must_use]
+    pub fn max_key_bytes(self, max_key_bytes: usize) -> Self {
+        Self { max_key_bytes, ..self }
+    }
+
+    /// Sets the longest value.
+    #[must_use]
+    pub fn max_value_bytes(self, max_value_bytes: usize) -> Self {
+        Self { max_value_bytes, ..self }
+    }
+
+    /// Sets the largest transaction.
+    #[must_use]
+    pub fn max_txn_bytes(self, max_txn_bytes: usize) -> Self {
+        Self { max_txn_bytes, ..self }
+    }
+
+    /// Whether it has `feature`.
+    pub fn has(&self, feature: Feature) -> bool {
+        self.features.contains(&feature)
+    }
+
+    /// Holds it to its promises, at the level `held` or else the one that it claims.
+    pub(crate) fn terms(&self, held: Option<Isolation>) -> Terms {
+        let is_exact = self.has(Feature::ExactConflicts);
+        Terms {
+            held: held.unwrap_or(self.isolation),
+            claimed: self.isolation,
+            rule: self.merge,
+            refusals: if is_exact { Refusals::OnConflict } else { Refusals::OnOverlap },
+            wrapping: self.has(Feature::Wrapping),
+            ..Terms::default()
+        }
+    }
+}
+
+fn default_limit<const BYTES: usize>() -> usize {
+    BYTES
+}
+
+fn is_observed_reset(rule: &MergeRule) -> bool {
+    *rule == MergeRule::ObservedReset
+}
+
+/// A subject may be newer than the harness, so a feature without a name here is passed over.
+fn known_features<'de, D: Deserializer<'de>>(from: D) -> Result<BTreeSet<Feature>, D::Error> {
+    let names = Vec::<String>::deserialize(from)?;
+    Ok(names.iter().filter_map(|name| Feature::named(name)).collect())
+}

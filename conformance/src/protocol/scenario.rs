@@ -1,0 +1,244 @@
+//! A case: steps, the settings they run under, and the file that holds them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use cobbledb_jsonl::{Json, Reader};
+use cobbledb_spec::Isolation;
+use serde::ser::SerializeMap;
+use serde::{Serialize, Serializer};
+
+use super::json::{Request, write_step};
+use super::{Campaign, Error, Feature, Hello, Reply, Step, SubjectError};
+
+/// Room for a value of 64 MiB in hex.
+const MAX_LINE_BYTES: usize = 130 << 20;
+
+/// Steps to run on an empty store. Generated cases, scenario files and counterexamples are all this.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Scenario {
+    /// The level to hold the subject to, unless the check sets one.
+    pub isolation: Option<Isolation>,
+    /// Whether a built-in store shrinks its capacities.
+    pub small: bool,
+    /// The seed that `open` passes on.
+    pub seed: u64,
+    /// How often to run it, if its failure does not show every time.
+    pub attempts: Option<u32>,
+    /// The campaign to try it under, once it has passed without faults.
+    pub faults: Option<Campaign>,
+    /// The steps, in order.
+    pub steps: Vec<Step>,
+    /// The replies that the file demands, by step.
+    pub(crate) expected: BTreeMap<usize, Reply>,
+    file: Option<String>,
+    lines: Vec<u64>,
+}
+
+impl Scenario {
+    /// These steps, with seed 0 and no level of their own.
+    pub fn new(steps: Vec<Step>) -> Self {
+        Self { steps, ..Self::default() }
+    }
+
+    /// Reads the scenario file at `path`, or standard input if that is `-`.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::parse(Reader::open(path, MAX_LINE_BYTES)?)
+    }
+
+    /// Reads a scenario from `source`, which errors call `name`.
+    pub fn read(name: &str, source: impl Read) -> Result<Self, Error> {
+        Self::parse(Reader::new(name, source, MAX_LINE_BYTES))
+    }
+
+    /// Writes it as a scenario file.
+    pub fn write(&self, mut out: impl Write) -> io::Result<()> {
+        let Self { isolation, small, seed, attempts, faults, .. } = *self;
+        serde_json::to_writer(&mut out, &Header { isolation, small, seed, attempts, faults })?;
+        for (index, step) in self.steps.iter().enumerate() {
+            out.write_all(b"\n")?;
+            serde_json::to_writer(&mut out, &StepLine(step, self.expected.get(&index)))?;
+        }
+        out.write_all(b"\n")?;
+        out.flush()
+    }
+
+    /// Other steps under the same settings.
+    pub(crate) fn with_steps(&self, steps: Vec<Step>) -> Self {
+        let Self { isolation, small, seed, attempts, faults, .. } = *self;
+        Self { isolation, small, seed, attempts, faults, ..Self::new(steps) }
+    }
+
+    fn parse(mut reader: Reader<'_>) -> Result<Self, Error> {
+        let mut scenario = Self { file: Some(reader.name().to_owned()), ..Self::default() };
+        let mut is_first = true;
+        while let Some(line) = reader.next_line()? {
+            let added = match line.parse::<Request>()? {
+                header if header.op == "scenario" && is_first => {
+                    (scenario.isolation, scenario.attempts) = (header.isolation, header.attempts);
+                    scenario.faults = header.faults;
+                    scenario.small = header.small.unwrap_or_default();
+                    scenario.seed = header.seed.unwrap_or_default();
+                    Ok(())
+                }
+                request => scenario.add(request, line.number()),
+            };
+            added.map_err(|cause| line.error(cause))?;
+            is_first = false;
+        }
+        scenario.check_transactions()?;
+        Ok(scenario)
+    }
+
+    fn add(&mut self, mut request: Request, line: u64) -> Result<(), String> {
+        match request.op.as_str() {
+            "scenario" => return Err("`scenario` can only be the first line".into()),
+            op @ ("hello" | "open") => return Err(format!("leave `{op}` to the harness")),
+            _ => {}
+        }
+        let expect = request.expect.take();
+        let step = request.into_step()?;
+        if let Some(expect) = expect {
+            let reply =
+                expected_reply(&step, expect).map_err(|e| format!("bad \"expect\": {e}"))?;
+            self.expected.insert(self.steps.len(), reply);
+        }
+        self.steps.push(step);
+        self.lines.push(line);
+        Ok(())
+    }
+
+    /// Checks that each transaction begins once, and has no step outside its life.
+    fn check_transactions(&self) -> Result<(), Error> {
+        let (mut begun, mut running) = (BTreeSet::new(), BTreeSet::new());
+        for (index, step) in self.steps.iter().enumerate() {
+            let wrong = |txn, cause| Err(self.error(index, format!("transaction {txn} {cause}")));
+            match (step, step.txn()) {
+                (Step::Begin(begin), Some(txn)) => {
+                    if let Some(of) = begin.snapshot_of.filter(|of| !begun.contains(of)) {
+                        return wrong(of, "has not begun, so it has no snapshot");
+                    } else if !begun.insert(txn) {
+                        return wrong(txn, "has begun before: give each its own number");
+                    }
+                    running.insert(txn);
+                }
+                (_, Some(txn)) if !begun.contains(&txn) => return wrong(txn, "has not begun"),
+                (_, Some(txn)) if !running.contains(&txn) => return wrong(txn, "has ended"),
+                (Step::Commit { txn, .. } | Step::Abort { txn }, _) => _ = running.remove(txn),
+                _ => {}
+            }
+            if step.restarts() {
+                running.clear();
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks that a subject can take these steps, and marks the writers if it has only one.
+    pub(crate) fn fit(&mut self, hello: &Hello) -> Result<(), Error> {
+        let single_writer = hello.has(Feature::SingleWriter);
+        if single_writer {
+            let updates = self.steps.iter().filter(|step| step.updated_key().is_some());
+            let writers: BTreeSet<u64> = updates.filter_map(Step::txn).collect();
+            for step in &mut self.steps {
+                if let Step::Begin(begin) = step {
+                    begin.write |= writers.contains(&begin.txn);
+                }
+            }
+        }
+        let (mut writer, mut sizes) = (None, BTreeMap::new());
+        for (index, step) in self.steps.iter().enumerate() {
+            let unfit = |cause: String| Err(self.error(index, format!("{} {cause}", hello.name)));
+            if let Some(feature) = step.needs().find(|&feature| !hello.has(feature)) {
+                return unfit(format!("lacks the feature `{feature}`, which this step needs"));
+            }
+            let size = sizes.entry(step.txn()).or_insert(0);
+            *size += step.updated_bytes();
+            let key = step.keys().map(Vec::len).max().unwrap_or_default();
+            let value = match step {
+                Step::Put { value, .. } => value.as_bytes().map_or(0, <[u8]>::len),
+                _ => 0,
+            };
+            for (what, bytes, limit) in [
+                ("key", key, hello.max_key_bytes),
+                ("value", value, hello.max_value_bytes),
+                ("transaction", *size, hello.max_txn_bytes),
+            ] {
+                if bytes > limit {
+                    return unfit(format!(
+                        "limits a {what} to {limit} bytes, and this has {bytes}"
+                    ));
+                }
+            }
+            match step {
+                Step::Begin(begin) if single_writer && begin.write => {
+                    if let Some(other) = writer.replace(begin.txn) {
+                        return unfit(format!("is `single_writer`, and {other} is still running"));
+                    }
+                }
+                _ if step.restarts() => writer = None,
+                Step::Commit { txn, .. } | Step::Abort { txn } => _ = writer.take_if(|w| w == txn),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// An error at a step, which names its line if it came from a file.
+    pub(crate) fn error(&self, step: usize, cause: impl fmt::Display) -> Error {
+        let line = self.lines.get(step).copied().or(Some(step as u64 + 1));
+        let file = self.file.as_deref().unwrap_or("scenario");
+        cobbledb_jsonl::Error::new(file, line.filter(|_| step < self.steps.len()), cause).into()
+    }
+
+    /// Where a step stands in its file.
+    pub(crate) fn place(&self, step: usize) -> Option<String> {
+        Some(format!("{}:{}", self.file.as_ref()?, self.lines.get(step)?))
+    }
+}
+
+fn expected_reply(step: &Step, expect: serde_json::Value) -> Result<Reply, String> {
+    let reply = match step {
+        Step::Get { .. } => serde_json::from_value(expect).map(|Json(value)| Reply::Value(value)),
+        Step::Scan { .. } => serde_json::from_value(expect).map(|Json(all)| Reply::Entries(all)),
+        Step::Commit { crash: true, .. } => return Err("a crash leaves the outcome open".into()),
+        Step::Commit { .. } if expect == "ok" => Ok(Reply::Done),
+        Step::Commit { .. } if expect == "conflict" => Ok(Reply::Error(SubjectError::Conflict)),
+        Step::Commit { .. } => return Err("a commit is \"ok\" or \"conflict\"".into()),
+        _ => return Err("only a get, a scan or a commit can have one".into()),
+    };
+    reply.map_err(|error| error.to_string())
+}
+
+#[derive(Serialize)]
+#[serde(tag = "op", rename = "scenario")]
+struct Header {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    isolation: Option<Isolation>,
+    small: bool,
+    seed: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    attempts: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    faults: Option<Campaign>,
+}
+
+struct StepLine<'a>(&'a Step, Option<&'a Reply>);
+
+impl Serialize for StepLine<'_> {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        let mut object = to.serialize_map(None)?;
+        write_step(&mut object, self.0)?;
+        match self.1 {
+            None => {}
+            Some(Reply::Done) => object.serialize_entry("expect", "ok")?,
+            Some(Reply::Error(_)) => object.serialize_entry("expect", "conflict")?,
+            Some(Reply::Value(value)) => object.serialize_entry("expect", &Json(value))?,
+            Some(Reply::Entries(entries)) => object.serialize_entry("expect", &Json(entries))?,
+        }
+        object.end()
+    }
+}

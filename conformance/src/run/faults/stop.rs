@@ -1,0 +1,79 @@
+//! Why a campaign ends early.
+
+use std::fmt;
+use std::path::Path;
+
+use cobbledb_spec::Proposition;
+
+use crate::disk::Disk;
+use crate::protocol::Cause;
+use crate::subject::{Trouble, catch};
+
+pub(super) enum Stop {
+    Trouble(Trouble),
+    OutOfTime,
+}
+
+pub(super) type Outcome<T = ()> = Result<T, Stop>;
+
+impl<T: Into<Trouble>> From<T> for Stop {
+    fn from(trouble: T) -> Self {
+        Self::Trouble(trouble.into())
+    }
+}
+
+impl Stop {
+    /// Changes the cause, if it is a violation.
+    pub(super) fn map(self, change: impl FnOnce(Cause) -> Cause) -> Self {
+        match self {
+            Self::Trouble(Trouble::Violation(cause)) => change(cause).into(),
+            other => other,
+        }
+    }
+}
+
+/// The file that an error is about.
+pub(super) fn path_of(error: &cobbledb::Error) -> Option<&Path> {
+    use cobbledb::Error::*;
+    match error {
+        Io { path, .. } | Corrupt { path, .. } | NotFound { path, .. } => Some(path),
+        NewerFormat { path, .. } | Occupied { path, .. } => Some(path),
+        Stopped(cause) | OutcomeUnknown(cause) => path_of(cause),
+        _ => None,
+    }
+}
+
+/// The store did not recover from `disk`, although that was sound again.
+pub(super) fn failed_recovery(disk: &Disk, error: &cobbledb::Error) -> Cause {
+    // Only the MANIFEST can have told the store of a checkpoint, or of a file that is not there.
+    let was_named = path_of(error).is_some_and(|path| {
+        path.extension().is_some_and(|extension| extension == "ckpt")
+            || disk.files().iter().all(|(file, _)| !file.starts_with(path))
+    });
+    let broken = match was_named {
+        true => Proposition::ManifestNamesOnlySyncedFiles,
+        false => Proposition::AcknowledgedCommitsSurvive,
+    };
+    Cause::FailedRecovery(error.to_string(), broken)
+}
+
+/// Runs `work`, and tells any violation in it of the `fault` that came first.
+pub(super) fn after<T>(fault: impl fmt::Display, work: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
+    prefixed(format_args!("{fault}; then "), work)
+}
+
+/// Runs `work`, in which a panic is a violation too, and puts `words` before the story of any.
+pub(super) fn prefixed<T>(
+    words: impl fmt::Display,
+    work: impl FnOnce() -> Outcome<T>,
+) -> Outcome<T> {
+    let outcome = catch(work).unwrap_or_else(|exit| Err(Cause::Exit(exit).into()));
+    outcome.map_err(|stop| {
+        stop.map(|cause| match cause {
+            Cause::UnderFaults(later, cause) => {
+                Cause::UnderFaults(format!("{words}{later}"), cause)
+            }
+            cause => Cause::UnderFaults(words.to_string(), cause.into()),
+        })
+    })
+}

@@ -1,0 +1,187 @@
+//! CobbleDB's own stores, as subjects.
+
+mod compositions;
+mod engine;
+mod reordered;
+mod settings;
+
+use std::str::FromStr;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use cobbledb::env::{Fs, Location};
+use cobbledb::store::{Journal, Map, PersistentJournal, PersistentMap, Store, WalMemtable};
+use cobbledb::{Db, txn::Manager};
+use cobbledb_spec::Isolation;
+
+use self::compositions::Checkpointing;
+use self::engine::Engine;
+pub(crate) use self::engine::Ours;
+pub(crate) use self::reordered::Reordered;
+pub(crate) use self::settings::Settings;
+use super::{Driver, Local, Opening, Place, serve};
+use crate::disk::Disk;
+use crate::protocol::{Error, Feature, Hello};
+
+/// One of CobbleDB's own stores, under its transaction manager.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BuiltIn {
+    /// Versions by key, in memory.
+    Map,
+    /// Events in order of arrival, in memory.
+    Journal,
+    /// A map that is written out when it is closed.
+    PersistentMap,
+    /// Events in a file.
+    PersistentJournal,
+    /// A persistent journal to write, and a map to read.
+    WalMemtable,
+    /// Other stores over windows of time, shaped and nested by the seed.
+    Composed,
+    /// A checkpoint of the history up to the last flush, composed with a live map.
+    Checkpoint,
+    /// The database itself, with settings picked by the seed.
+    Levelled,
+}
+
+impl BuiltIn {
+    /// Every store, the simplest first.
+    pub const ALL: &'static [Self] = &[
+        Self::Map,
+        Self::Journal,
+        Self::PersistentMap,
+        Self::PersistentJournal,
+        Self::WalMemtable,
+        Self::Composed,
+        Self::Checkpoint,
+        Self::Levelled,
+    ];
+
+    /// Its name on the command line.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Map => "map",
+            Self::Journal => "journal",
+            Self::PersistentMap => "persistent-map",
+            Self::PersistentJournal => "persistent-journal",
+            Self::WalMemtable => "wal-memtable",
+            Self::Composed => "composed",
+            Self::Checkpoint => "checkpoint",
+            Self::Levelled => "levelled",
+        }
+    }
+
+    /// What it says about itself when it runs at `level`.
+    pub fn hello(self, level: Isolation) -> Hello {
+        let lacks: &[Feature] = match self {
+            Self::PersistentJournal | Self::WalMemtable | Self::Levelled => &[],
+            Self::PersistentMap => &[Feature::SurvivesKill],
+            _ => &[Feature::Persistent, Feature::SurvivesKill],
+        };
+        let has = |feature: &Feature| *feature != Feature::SingleWriter && !lacks.contains(feature);
+        Hello::new(self.name(), level)
+            .with(Feature::ALL.iter().copied().filter(has))
+            .max_key_bytes(cobbledb::MAX_KEY_BYTES)
+            .max_value_bytes(cobbledb::MAX_VALUE_BYTES)
+            // The engine also counts a fixed cost for each key.
+            .max_txn_bytes(cobbledb::MAX_TRANSACTION_BYTES / 2)
+    }
+
+    /// Speaks the wire protocol on standard input and output, with its files on the real disk.
+    /// `small` shrinks every capacity, so that a few commits reach the lowest level.
+    pub fn serve(self, level: Isolation, small: bool) -> io::Result<()> {
+        serve(self.hello(level), |dir, seed| {
+            Ok(self.open(&dir.into(), level, &Settings::native(seed, small))?)
+        })
+    }
+
+    /// Opens the store in `dir`, which exists, and creates it if it is not there yet.
+    pub(crate) fn open(
+        self,
+        dir: &Location,
+        level: Isolation,
+        settings: &Settings,
+    ) -> cobbledb::Result<Ours> {
+        let (file, durability) = (dir.join(self.name()), settings.durability);
+        let store: Box<dyn Store> = match self {
+            Self::Map => Box::new(Map::new()),
+            Self::Journal => Box::new(Journal::new()),
+            Self::PersistentMap => {
+                or_create(PersistentMap::recover(file.clone()), || PersistentMap::create(file))?
+            }
+            Self::PersistentJournal => {
+                let recovered = PersistentJournal::recover(file.clone(), durability);
+                or_create(recovered, || PersistentJournal::create(file, durability))?
+            }
+            Self::WalMemtable => {
+                let recovered = WalMemtable::recover(file.clone(), durability);
+                or_create(recovered, || WalMemtable::create(file, durability))?
+            }
+            Self::Composed => Box::new(compositions::random(dir, settings)?),
+            Self::Checkpoint => Box::new(Checkpointing::new(dir.clone())),
+            Self::Levelled => {
+                let db = Db::open_with(dir.clone(), settings.options.clone())?;
+                return Ok(Ours::new(Engine::Db(db), level));
+            }
+        };
+        Ok(Ours::new(Engine::Parts(Manager::with_retention(store, settings.retention)), level))
+    }
+}
+
+/// A built-in store, ready to be put on any number of simulated disks.
+#[derive(Clone)]
+pub(crate) struct Simulated {
+    pub(crate) store: BuiltIn,
+    pub(crate) level: Isolation,
+    /// Only one fault in this many is tried.
+    pub(crate) stride: u64,
+    pub(crate) mount: Arc<Mount>,
+}
+
+/// Gives a new process its view of the disk.
+type Mount = dyn Fn(&Disk) -> Arc<dyn Fs> + Send + Sync;
+
+impl Simulated {
+    /// Puts it on a new disk for each case.
+    pub(crate) fn driver(&self) -> Box<dyn Driver> {
+        let (store, level, mut disk) = (self.store, self.level, Disk::new(0));
+        let mut local = Local::new(store.hello(level), Place::Memory, move |opening: &Opening| {
+            if opening.is_new {
+                disk = Disk::new(opening.seed);
+                disk.fs().create_dir(&opening.dir)?;
+                disk.fs().sync_dir("/".as_ref())?;
+            }
+            let settings = Settings::simulated(opening.seed, opening.small);
+            let opened = store.open(&disk.location(&opening.dir), level, &settings)?;
+            Ok(opened.on(disk.clone(), settings.durability))
+        });
+        local.simulated = Some(self.clone());
+        Box::new(local)
+    }
+}
+
+fn or_create<S: Store + 'static>(
+    recovered: cobbledb::Result<S>,
+    create: impl FnOnce() -> cobbledb::Result<S>,
+) -> cobbledb::Result<Box<dyn Store>> {
+    Ok(Box::new(match recovered {
+        Err(cobbledb::Error::NotFound { .. }) => create()?,
+        recovered => recovered?,
+    }))
+}
+
+impl fmt::Display for BuiltIn {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+impl FromStr for BuiltIn {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        let store = Self::ALL.iter().copied().find(|store| store.name() == name);
+        store.ok_or_else(|| Error::Usage(format!("there is no built-in store {name:?}")))
+    }
+}

@@ -1,0 +1,237 @@
+//! A subject in another process: the harness's side of the wire protocol.
+
+use std::ffi::OsString;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+use serde_json::json;
+
+use super::driver::{CaseDir, Driver, Patience, Trouble};
+use super::process::{Process, Silence};
+use crate::protocol::json::read_reply;
+use crate::protocol::{Cause, Error, Exit, Hello, Reply, Scenario, Step, VERSION, show};
+
+/// A reply may be this long, beyond what the case's own data can come to.
+const SPARE_REPLY_BYTES: usize = 16 << 20;
+/// JSON can spell one byte with six.
+const MAX_ESCAPE: usize = 6;
+/// How long a subject that has closed its output, or been interrupted, gets to exit.
+const GRACE: Duration = Duration::from_secs(1);
+
+pub(crate) struct Child {
+    command: Vec<OsString>,
+    patience: Patience,
+    hello: Hello,
+    // Declared before `dir`, so that the process goes before its directory does.
+    process: Option<Process>,
+    dir: Option<CaseDir>,
+    seed: u64,
+    sent_bytes: usize,
+    /// What earlier processes logged in this case.
+    log: Vec<u8>,
+    /// How long a commit takes to be acknowledged, as far as is known.
+    commit_time: Duration,
+}
+
+impl Child {
+    /// Starts `command` and greets it.
+    pub(crate) fn launch(command: &[OsString], patience: &Patience) -> Result<Self, Error> {
+        let mut child = Self {
+            command: command.to_vec(),
+            patience: patience.clone(),
+            hello: Hello::new("", Default::default()),
+            process: None,
+            dir: None,
+            seed: 0,
+            sent_bytes: 0,
+            log: Vec::new(),
+            commit_time: Duration::from_millis(1),
+        };
+        match Trouble::verdict(child.spawn())? {
+            None => Ok(child),
+            Some(cause) => Err(child.blame(format!("did not answer `hello`: {cause}"))),
+        }
+    }
+
+    fn spawn(&mut self) -> Result<(), Trouble> {
+        let spawned = Process::spawn(&self.command, self.patience.interrupted.clone());
+        self.process = Some(spawned.map_err(|error| self.blame(format!("cannot start: {error}")))?);
+        let line = self.ask(&json!({"op": "hello", "protocol": VERSION}), self.patience.open)?;
+        let hello = serde_json::from_slice::<serde_json::Map<_, _>>(&line)
+            .and_then(|fields| serde_json::from_value(fields.into()));
+        self.hello = hello.map_err(|error| self.nonsense("hello", &line, &error.to_string()))?;
+        Ok(())
+    }
+
+    fn exchange(
+        &mut self,
+        request: &impl Serialize,
+        patience: Duration,
+    ) -> Result<Vec<u8>, Silence> {
+        let mut line = serde_json::to_vec(request).expect("a request is JSON");
+        line.push(b'\n');
+        self.sent_bytes += line.len();
+        let limit = SPARE_REPLY_BYTES + MAX_ESCAPE * self.sent_bytes;
+        self.process.as_mut().ok_or(Silence::Gone)?.exchange(&line, patience, limit)
+    }
+
+    /// Sends a request, and returns the one line that answers it.
+    fn ask(&mut self, request: &impl Serialize, patience: Duration) -> Result<Vec<u8>, Trouble> {
+        self.exchange(request, patience).map_err(|silence| self.explain(silence, patience))
+    }
+
+    fn explain(&mut self, silence: Silence, waited: Duration) -> Trouble {
+        let printed = self.process.as_ref().map_or(String::new(), |p| excerpt(p.unread()));
+        let may_exit = matches!(silence, Silence::Gone | Silence::Interrupted);
+        let status = self.stop(if may_exit { GRACE } else { Duration::ZERO });
+        match (silence, status) {
+            (Silence::Gone, status) => {
+                let how = status.map_or("closed its output".into(), |it| format!("exited ({it})"));
+                let panic = status.and_then(|_| last_panic(&self.log()));
+                Cause::Exit(Exit { status: Some(how), panic }).into()
+            }
+            (Silence::Late, _) => Cause::Hang(waited).into(),
+            (Silence::Flood, _) => self
+                .blame(format!("floods its output with a line that has no end: {printed}"))
+                .into(),
+            (Silence::Interrupted, _) => Error::Interrupted.into(),
+        }
+    }
+
+    fn parse(&mut self, line: &[u8], step: Option<&Step>) -> Result<Reply, Trouble> {
+        let op = step.map_or("open", Step::op);
+        let reply = read_reply(line, step).map_err(|why| self.nonsense(op, line, &why))?;
+        match self.process.as_ref().map(Process::unread) {
+            Some(extra @ [_, ..]) => {
+                let why = format!("it went on with {}", excerpt(extra));
+                Err(self.nonsense(op, line, &why).into())
+            }
+            _ => Ok(reply),
+        }
+    }
+
+    fn nonsense(&mut self, op: &str, line: &[u8], why: &str) -> Error {
+        self.stop(Duration::ZERO);
+        self.blame(format!(
+            "does not speak the protocol: it answered `{op}` with {}, and {}. Standard output is \
+             for one reply a request; anything else belongs on standard error",
+            excerpt(line),
+            show::text(why),
+        ))
+    }
+
+    fn blame(&mut self, what: String) -> Error {
+        let program = self.command.first().map(|word| word.to_string_lossy()).unwrap_or_default();
+        let mut message = format!("`{program}` {what}");
+        let log = self.log();
+        let lines: Vec<&str> = log.lines().collect();
+        for line in &lines[lines.len().saturating_sub(12)..] {
+            message += &format!("\n  log  {}", show::text(line));
+        }
+        Error::Subject(message)
+    }
+
+    /// Ends the process, at once if there is no `patience`. Returns its status if it went by itself.
+    fn stop(&mut self, patience: Duration) -> Option<std::process::ExitStatus> {
+        let mut process = self.process.take()?;
+        let status = if patience.is_zero() { None } else { process.finish(patience) };
+        process.kill();
+        self.log.extend(&process.log);
+        status
+    }
+}
+
+/// If the log ends in what Rust prints for a panic, its place and message.
+fn last_panic(log: &str) -> Option<(String, String)> {
+    let mut lines = log.rsplit_once("panicked at ")?.1.lines();
+    Some((lines.next()?.trim_end_matches(':').into(), lines.next().unwrap_or_default().into()))
+}
+
+fn excerpt(line: &[u8]) -> String {
+    cobbledb_jsonl::Escaped::new(line.trim_ascii()).limit(120).to_string()
+}
+
+impl Driver for Child {
+    fn hello(&self) -> &Hello {
+        &self.hello
+    }
+
+    fn start(&mut self, case: &Scenario) -> Result<(), Trouble> {
+        (self.seed, self.sent_bytes) = (case.seed, 0);
+        self.log.clear();
+        self.process.iter_mut().for_each(|process| process.log.clear());
+        // The subject is in the last directory until it has answered, or been stopped.
+        let _last = self.dir.replace(CaseDir::new()?);
+        self.reopen()
+    }
+
+    fn step(&mut self, step: &Step) -> Result<Reply, Trouble> {
+        let start = Instant::now();
+        let line = self.ask(step, self.patience.step)?;
+        if matches!(step, Step::Commit { .. }) {
+            // Commits without updates are quick and many, so the estimate rises faster than it falls.
+            let (took, known) = (start.elapsed(), self.commit_time);
+            self.commit_time =
+                if took > known { (known * 3 + took) / 4 } else { (known * 15 + took) / 16 };
+        }
+        self.parse(&line, Some(step))
+    }
+
+    fn reopen(&mut self) -> Result<(), Trouble> {
+        if self.process.is_none() {
+            self.spawn()?;
+        }
+        let dir = self.dir.as_ref().expect("a case has started").path.to_string_lossy();
+        let request = json!({"op": "open", "dir": dir, "seed": self.seed});
+        let line = self.ask(&request, self.patience.open)?;
+        if let Reply::Error(error) = self.parse(&line, None)? {
+            self.stop(GRACE);
+            return Err(Cause::Error(error.to_string()).into());
+        }
+        Ok(())
+    }
+
+    fn kill(&mut self, during: Option<&Step>) -> Result<Option<Reply>, Trouble> {
+        let mut reply = None;
+        if let Some(&Step::Commit { txn, .. }) = during {
+            // A kill at once would nearly always come before the commit has begun. The moment is not
+            // drawn from the seed, so that each attempt at a case tries another.
+            let delay = self.commit_time.mul_f64((fastrand::f64() * 4.0 - 3.0).exp2());
+            let commit = Step::Commit { txn, crash: false };
+            match self.exchange(&commit, delay.min(self.patience.step)) {
+                Ok(line) => reply = Some(self.parse(&line, during)?),
+                Err(Silence::Late) => {}
+                Err(silence) => return Err(self.explain(silence, delay)),
+            }
+        }
+        self.stop(Duration::ZERO);
+        Ok(reply)
+    }
+
+    /// The protocol closes a store by opening another.
+    fn close(&mut self) -> Result<(), Trouble> {
+        let _last = self.dir.replace(CaseDir::new()?);
+        self.reopen()
+    }
+
+    fn can_hang(&self) -> bool {
+        false
+    }
+
+    fn log(&mut self) -> String {
+        let mut log = self.log.clone();
+        if let Some(process) = &mut self.process {
+            process.read_log();
+            log.extend(&process.log);
+        }
+        String::from_utf8_lossy(&log).into_owned()
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        let is_interrupted = self.patience.interrupted.load(Ordering::Relaxed);
+        self.stop(if is_interrupted { GRACE } else { self.patience.open.min(5 * GRACE) });
+    }
+}

@@ -1,0 +1,125 @@
+//! The harness's hold on a subject, in its own process or in another.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use tempfile::TempDir;
+
+use super::built_in::Simulated;
+use crate::protocol::{Cause, Error, Hello, Reply, Scenario, Step};
+
+/// A subject that can be opened, stepped and killed, for one case after another.
+pub(crate) trait Driver {
+    fn hello(&self) -> &Hello;
+
+    /// Leaves the last case, and opens an empty store.
+    fn start(&mut self, case: &Scenario) -> Result<(), Trouble>;
+
+    /// Takes any step but those that restart the subject.
+    fn step(&mut self, step: &Step) -> Result<Reply, Trouble>;
+
+    /// Opens this case's store again, after closing it unless it was killed.
+    fn reopen(&mut self) -> Result<(), Trouble>;
+
+    /// Kills the subject, at rest or `during` a commit. Returns that commit's reply if it came first.
+    fn kill(&mut self, during: Option<&Step>) -> Result<Option<Reply>, Trouble>;
+
+    /// Closes the store.
+    fn close(&mut self) -> Result<(), Trouble>;
+
+    /// Whether a step may never return.
+    fn can_hang(&self) -> bool {
+        true
+    }
+
+    /// The same store for a campaign of faults, if it is one that runs on the simulated disk.
+    fn simulated(&self) -> Option<&Simulated> {
+        None
+    }
+
+    /// The end of what the subject has logged in this case.
+    fn log(&mut self) -> String {
+        String::new()
+    }
+}
+
+/// Makes a driver for each thread of a check.
+pub(crate) type Launcher = Arc<dyn Fn(&Patience) -> Result<Box<dyn Driver>, Error> + Send + Sync>;
+
+/// How long to wait for a subject.
+#[derive(Clone, Debug)]
+pub(crate) struct Patience {
+    /// For the reply to one step.
+    pub(crate) step: Duration,
+    /// For `hello`, `open` and the subject's exit.
+    pub(crate) open: Duration,
+    /// Once this is set, for nothing.
+    pub(crate) interrupted: Arc<AtomicBool>,
+}
+
+/// Why a run cannot go on.
+#[derive(Debug)]
+pub(crate) enum Trouble {
+    Violation(Cause),
+    Fatal(Error),
+}
+
+impl Trouble {
+    /// The violation in `outcome`, if there is one.
+    pub(crate) fn verdict(outcome: Result<(), Self>) -> Result<Option<Cause>, Error> {
+        match outcome {
+            Ok(()) => Ok(None),
+            Err(Self::Violation(cause)) => Ok(Some(cause)),
+            Err(Self::Fatal(error)) => Err(error),
+        }
+    }
+}
+
+impl From<Cause> for Trouble {
+    fn from(cause: Cause) -> Self {
+        Self::Violation(cause)
+    }
+}
+
+impl From<Error> for Trouble {
+    fn from(error: Error) -> Self {
+        Self::Fatal(error)
+    }
+}
+
+/// A new, empty directory for one case, inside another that also takes whatever the subject puts
+/// beside it.
+pub(super) struct CaseDir {
+    pub(super) path: PathBuf,
+    _parent: TempDir,
+}
+
+impl CaseDir {
+    pub(super) fn new() -> Result<Self, Error> {
+        let root = scratch_root();
+        let made = TempDir::with_prefix_in("cobblespec-", &root).and_then(|parent| {
+            let path = std::path::absolute(parent.path().join("store"))?;
+            std::fs::create_dir(&path).map(|()| Self { path, _parent: parent })
+        });
+        made.map_err(Error::io(format!("make a directory in {}", root.display())))
+    }
+}
+
+/// `TMPDIR`, or else memory if there is plenty. A subject then runs many times as many cases, and no
+/// bug escapes by it, since a kill loses the same whether or not a sync reached a disk.
+fn scratch_root() -> PathBuf {
+    const MEMORY: &str = "/dev/shm";
+    const PLENTY: u64 = 2 << 30;
+    let is_roomy = || {
+        rustix::fs::access(MEMORY, rustix::fs::Access::WRITE_OK).is_ok()
+            && rustix::fs::statvfs(MEMORY)
+                .is_ok_and(|fs| fs.f_bavail.saturating_mul(fs.f_frsize) >= PLENTY)
+    };
+    if std::env::var_os("TMPDIR").is_none() && is_roomy() {
+        MEMORY.into()
+    } else {
+        std::env::temp_dir()
+    }
+}

@@ -1,0 +1,55 @@
+//! A subject's side of the wire protocol.
+
+use std::io::{self, BufRead, Write};
+use std::path::Path;
+
+use super::{Session, Subject};
+use crate::protocol::json::Request;
+use crate::protocol::{Hello, Reply, SubjectError, SubjectResult};
+
+/// Speaks the wire protocol on standard input and output, until the input ends.
+///
+/// This makes a program that `cobblespec check -- COMMAND` can check. `open` opens the store in a
+/// directory, and may choose its settings from the seed. Nothing else may write to standard output.
+pub fn serve<S: Subject>(
+    hello: Hello,
+    mut open: impl FnMut(&Path, u64) -> SubjectResult<S>,
+) -> io::Result<()> {
+    let (mut input, mut output) = (io::stdin().lock(), io::stdout().lock());
+    let (mut request, mut reply) = (Vec::new(), Vec::new());
+    let mut session = None;
+    while input.read_until(b'\n', &mut request)? > 0 {
+        if !request.trim_ascii().is_empty() {
+            match serde_json::from_slice::<Request>(&request) {
+                Ok(request) if request.op == "hello" => serde_json::to_writer(&mut reply, &hello),
+                parsed => {
+                    let answer = answer(parsed, &mut session, &mut open);
+                    serde_json::to_writer(&mut reply, &answer.unwrap_or_else(Reply::Error))
+                }
+            }?;
+            reply.push(b'\n');
+            output.write_all(&reply)?;
+            output.flush()?;
+        }
+        request.clear();
+        reply.clear();
+    }
+    let closed = session.map_or(Ok(()), Session::close);
+    closed.map_err(|error| io::Error::other(format!("closing the store {error}")))
+}
+
+fn answer<S: Subject>(
+    request: serde_json::Result<Request>,
+    session: &mut Option<Session<S>>,
+    open: impl FnOnce(&Path, u64) -> SubjectResult<S>,
+) -> SubjectResult<Reply> {
+    let request = request?;
+    if request.op == "open" {
+        let dir = request.dir.ok_or_else(|| SubjectError::failed("`open` needs \"dir\""))?;
+        Session::reopen(session, || open(&dir, request.seed.unwrap_or_default()))?;
+        return Ok(Reply::Done);
+    }
+    let step = request.into_step().map_err(SubjectError::Failed)?;
+    let session = session.as_mut().ok_or_else(|| SubjectError::failed("no store is open"))?;
+    Ok(session.step(&step))
+}
