@@ -38,7 +38,7 @@ pub use check::{Check, Progress, Summary, Verdict};
 pub use cobbledb_spec::{Isolation, Key, KeyRange, MergeRule, Proposition, Value};
 pub use oracle::Tally;
 #[doc(hidden)]
-pub use oracle::race;
+pub use oracle::{Judge, race};
 pub use protocol::{
     Begin, Campaign, Error, Feature, Hello, Reply, Scenario, Step, SubjectError, SubjectResult,
 };

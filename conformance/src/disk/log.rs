@@ -46,13 +46,9 @@ pub(crate) enum Change {
 }
 
 /// A disk that follows a log, so that a crash can be tried at each call without running the case again.
-pub(crate) struct Replay(Disk);
+pub(crate) struct Replay(pub(super) Disk);
 
 impl Replay {
-    pub(super) fn new(start: Disk) -> Self {
-        Self(start)
-    }
-
     /// Goes on through `log`, and shows `visit` each call with the disk as it was just before.
     pub(crate) fn each_call<E>(
         &self,

@@ -221,7 +221,7 @@ impl Disk {
     /// Starts a log of the calls to come. The result replays them from the disk as it is now.
     pub(crate) fn start_log(&self) -> Replay {
         self.state().log = Some(Vec::new());
-        Replay::new(self.fork(0))
+        Replay(self.fork(0))
     }
 
     /// What has been logged since this was last called.

@@ -115,12 +115,12 @@ impl Script<'_> {
         let key_of = |player: usize| {
             &self.mix.keys[(first + player % players * stride) % self.mix.keys.len()]
         };
-        let stakes: Vec<(Key, Key)> = (0..players)
+        let keys: Vec<(Key, Key)> = (0..players)
             .map(|player| (key_of(player).clone(), key_of(player + 1).clone()))
             .collect();
         let reads = if stride == 0 { 40 } else { 90 };
         let mut plays: Vec<Vec<Play>> =
-            stakes.into_iter().map(|(own, next)| self.plan(own, next, reads)).collect();
+            keys.into_iter().map(|(own, next)| self.plan(own, next, reads)).collect();
 
         // Mostly all begin before any commits. Otherwise they form chains, and not only rings.
         let mut order: Vec<usize> =

@@ -2,39 +2,26 @@
 
 use std::collections::BTreeSet;
 
-use crate::protocol::{Error, Feature, Hello};
+use crate::protocol::{Error, Feature, Hello, named_enum};
 
-/// Something that cases contain by default, and that needs no feature of its own.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Ingredient {
-    Abort,
-    Bulk,
-    CrashDuringCommit,
-    EmptyValues,
-    ExtremeCounters,
-    Faults,
-    InvertedScans,
-    LargeValues,
-    LongKeys,
-    LongSnapshots,
-    MixedTypes,
-    OddKeys,
+named_enum! {
+    /// Something that cases contain by default, and that needs no feature of its own.
+    #[derive(PartialOrd, Ord)]
+    pub(crate) enum Ingredient {
+        Abort "abort"
+        Bulk "bulk"
+        CrashDuringCommit "crash_during_commit"
+        EmptyValues "empty_values"
+        ExtremeCounters "extreme_counters"
+        Faults "faults"
+        InvertedScans "inverted_scans"
+        LargeValues "large_values"
+        LongKeys "long_keys"
+        LongSnapshots "long_snapshots"
+        MixedTypes "mixed_types"
+        OddKeys "odd_keys"
+    }
 }
-
-const INGREDIENTS: [(Ingredient, &str); 12] = [
-    (Ingredient::Abort, "abort"),
-    (Ingredient::Bulk, "bulk"),
-    (Ingredient::CrashDuringCommit, "crash_during_commit"),
-    (Ingredient::EmptyValues, "empty_values"),
-    (Ingredient::ExtremeCounters, "extreme_counters"),
-    (Ingredient::Faults, "faults"),
-    (Ingredient::InvertedScans, "inverted_scans"),
-    (Ingredient::LargeValues, "large_values"),
-    (Ingredient::LongKeys, "long_keys"),
-    (Ingredient::LongSnapshots, "long_snapshots"),
-    (Ingredient::MixedTypes, "mixed_types"),
-    (Ingredient::OddKeys, "odd_keys"),
-];
 
 /// What `--without` has named.
 #[derive(Clone, Debug, Default)]
@@ -47,8 +34,8 @@ impl Omissions {
     pub(crate) fn parse(names: &[String]) -> Result<Self, Error> {
         let mut omitted = Self::default();
         for name in names {
-            let ingredient = INGREDIENTS.iter().find(|(_, known)| known == name);
-            omitted.ingredients.extend(ingredient.map(|(ingredient, _)| ingredient));
+            let ingredient = Ingredient::named(name);
+            omitted.ingredients.extend(ingredient);
             omitted.features.extend(match (name.as_str(), Feature::named(name)) {
                 ("reopen", _) => vec![Feature::Persistent],
                 ("crash", _) => vec![Feature::SurvivesKill],
@@ -70,7 +57,7 @@ impl Omissions {
 fn unknown(name: &str) -> Error {
     let features = Feature::ALL.iter().filter(|&&feature| feature != Feature::SingleWriter);
     let mut known: Vec<&str> = features.map(|feature| feature.name()).collect();
-    known.extend(INGREDIENTS.map(|(_, name)| name).into_iter().chain(["crash", "reopen"]));
+    known.extend(Ingredient::ALL.iter().map(|it| it.name()).chain(["crash", "reopen"]));
     known.sort_unstable();
     Error::Usage(format!("cannot leave out {name:?}: the kinds are {}", known.join(", ")))
 }

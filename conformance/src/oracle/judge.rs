@@ -17,7 +17,7 @@ const UNCUT_SIZE: usize = 100;
 
 /// The judge of one run. A clone goes on from the same place, to try another ending.
 #[derive(Clone, Debug)]
-pub(crate) struct Judge {
+pub struct Judge {
     terms: Terms,
     /// Every way in which the run may have gone. None is left after a violation.
     states: Vec<State<Indexed>>,
@@ -25,12 +25,13 @@ pub(crate) struct Judge {
 }
 
 impl Judge {
-    pub(crate) fn new(terms: Terms) -> Self {
+    /// The judge of an empty store.
+    pub fn new(terms: Terms) -> Self {
         Self { terms, states: vec![State::new(terms)], record: Vec::new() }
     }
 
     /// Judges the next event. A violation ends the run, and stands once it is [confirmed](Self::confirm).
-    pub(crate) fn observe(&mut self, event: impl Into<Event>) -> Result<(), Violation> {
+    pub fn observe(&mut self, event: impl Into<Event>) -> Result<(), Violation> {
         let event = Rc::new(event.into());
         self.record.push(event.clone());
         self.states = machine::step(take(&mut self.states), &event)?;
@@ -75,26 +76,20 @@ impl Judge {
         Trace::new(txns.collect(), self.terms.rule)
     }
 
-    /// Has the spec judge the last event, which the index found to be this `violation`, and name the
-    /// proposition that it breaks.
-    pub(crate) fn confirm(&self, violation: &Violation) -> Result<Option<Proposition>, Error> {
+    /// Has the spec judge the last event, which was a violation, and name the proposition that it breaks.
+    pub fn confirm(&self) -> Result<Option<Proposition>, Error> {
         self.audit(&[self.terms.held])?;
         let (last, earlier) = self.record.split_last().expect("an event was judged");
-        let mut verdicts = Vec::new();
-        for state in self.states_before_last() {
-            // Each state may have had a violation of its own.
-            let own = state.clone().step(last).err().unwrap_or_else(|| violation.clone());
-            let (mut trace, mut last) =
-                (self.trace_of(state.ledger(), earlier.len()), (**last).clone());
-            cut_down(&mut trace, &mut last, &own);
-            match state.with_ledger(trace).blame(&last) {
-                Some((found, broken)) if discriminant(&found) == discriminant(&own) => {
-                    verdicts.push(broken);
-                }
-                other => return Err(Error::disagreement(Some(own), other.map(|(found, _)| found))),
+        let verdicts = self.states_before_last().into_iter().map(|state| {
+            let fast = state.clone().step(last).expect_err("no state was left");
+            let mut cut = (self.trace_of(state.ledger(), earlier.len()), Event::clone(last));
+            cut_down(&mut cut.0, &mut cut.1, &fast);
+            match state.with_ledger(cut.0).blame(&cut.1) {
+                Some((spec, broken)) if discriminant(&spec) == discriminant(&fast) => Ok(broken),
+                spec => Err(Error::disagreement(Some(fast), spec)),
             }
-        }
-        Ok(verdicts[0])
+        });
+        Ok(verdicts.collect::<Result<Vec<_>, _>>()?[0])
     }
 
     /// Has the spec judge the start of the run, held to each of `levels`. At levels other than the
@@ -132,10 +127,7 @@ fn size(event: &Event) -> usize {
         Event::Call(Request::Op(_, Op::Scan(_, entries)) | Request::Open(Some(entries)), _) => {
             entries.iter().map(|(_, value)| 1 + kib(value)).sum()
         }
-        Event::Call(
-            Request::Op(_, Op::Get(_, value) | Op::Update(_, Effect::Assign(value))),
-            _,
-        ) => value.as_ref().map_or(0, kib),
+        Event::Call(Request::Op(_, Op::Update(_, Effect::Assign(Some(value)))), _) => kib(value),
         _ => 0,
     }
 }
@@ -151,6 +143,7 @@ fn cut_down(trace: &mut Trace, last: &mut Event, violation: &Violation) {
     } else if trace.size() <= UNCUT_SIZE {
         return;
     }
+    let updates_key = |op: &Op| matches!(op, Op::Update(its, _) if key.is_none_or(|k| k == its));
     let st = trace.transactions.iter().find(|txn| Some(txn.id) == culprit).map(|txn| txn.st);
     trace.transactions.retain_mut(|txn| {
         let is_culprit = Some(txn.id) == culprit;
@@ -159,9 +152,7 @@ fn cut_down(trace: &mut Trace, last: &mut Event, violation: &Violation) {
             Violation::NeedlessRefusal | Violation::MissedRefusal if is_culprit => {}
             Violation::NeedlessRefusal | Violation::MissedRefusal if txn.ct() < st => return false,
             Violation::Disorder(_) | Violation::LoneRefusal => txn.ops.clear(),
-            _ => txn
-                .ops
-                .retain(|op| matches!(op, Op::Update(its, _) if key.is_none_or(|key| key == its))),
+            _ => txn.ops.retain(updates_key),
         }
         is_culprit || !txn.ops.is_empty()
     });

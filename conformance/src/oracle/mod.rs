@@ -30,9 +30,7 @@ pub(crate) mod order;
 pub mod race;
 pub(crate) mod table;
 mod tally;
-#[cfg(test)]
-mod tests;
 
-pub(crate) use self::judge::Judge;
+pub use self::judge::Judge;
 pub(crate) use self::tally::Situation;
 pub use self::tally::Tally;

@@ -57,7 +57,7 @@ fn judge_with(
     let mut judge = Judge::new(terms);
     for event in race::events(entries, synced).into_iter().chain(ending) {
         if let Err(found) = judge.observe(event) {
-            let broken = judge.confirm(&found).unwrap_or_else(|error| panic!("{error}"));
+            let broken = judge.confirm().unwrap_or_else(|error| panic!("{error}"));
             let (last, cause) = (judge.record().last(), Cause::Violation(found, broken));
             return Err(violation(broken, format!("{cause}, at {last:?}")));
         }

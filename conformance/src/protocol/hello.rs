@@ -1,72 +1,46 @@
 //! What a subject says about itself.
 
-use std::{collections::BTreeSet, fmt};
+use std::collections::BTreeSet;
 
 use cobbledb_spec::machine::{Refusals, Terms};
 use cobbledb_spec::{Isolation, MergeRule};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-macro_rules! features {
-    ($($(#[$doc:meta])* $variant:ident $name:literal)*) => {
-        /// A kind of step that a subject takes, or a promise that it makes.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-        #[non_exhaustive]
-        pub enum Feature {
-            $($(#[$doc])* $variant,)*
-        }
+use super::named_enum;
 
-        impl Feature {
-            /// Every feature.
-            pub const ALL: &'static [Self] = &[$(Self::$variant,)*];
-
-            /// Its name in flags and on the wire.
-            pub const fn name(self) -> &'static str {
-                match self { $(Self::$variant => $name,)* }
-            }
-        }
-    };
-}
-
-features! {
-    /// Takes `delete`.
-    Delete "delete"
-    /// Takes `incr`, and counters as values.
-    Incr "incr"
-    /// Takes ascending scans.
-    Scan "scan"
-    /// Takes descending scans.
-    ReverseScan "reverse_scan"
-    /// Takes keys and values that are not UTF-8.
-    Binary "binary"
-    /// Takes `flush`.
-    Flush "flush"
-    /// Takes `compact`.
-    Compact "compact"
-    /// Begins a transaction at another's snapshot.
-    OldSnapshots "old_snapshots"
-    /// Begins a transaction at a level of its own.
-    MixedIsolation "mixed_isolation"
-    /// Opening the same directory again brings back every commit.
-    Persistent "persistent"
-    /// So does opening it after a kill. A commit under way is there whole or not at all.
-    SurvivesKill "survives_kill"
-    /// Runs only one updating transaction at a time, and is told which those are.
-    SingleWriter "single_writer"
-    /// Refuses only what the spec's commit rule refuses.
-    ExactConflicts "exact_conflicts"
-    /// Counters wrap on overflow.
-    Wrapping "wrapping"
-}
-
-impl Feature {
-    pub(crate) fn named(name: &str) -> Option<Self> {
-        Self::ALL.iter().copied().find(|feature| feature.name() == name)
-    }
-}
-
-impl fmt::Display for Feature {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
+named_enum! {
+    /// A kind of step that a subject takes, or a promise that it makes.
+    #[derive(PartialOrd, Ord, Hash)]
+    #[non_exhaustive]
+    pub enum Feature {
+        /// Takes `delete`.
+        Delete "delete"
+        /// Takes `incr`, and counters as values.
+        Incr "incr"
+        /// Takes ascending scans.
+        Scan "scan"
+        /// Takes descending scans.
+        ReverseScan "reverse_scan"
+        /// Takes keys and values that are not UTF-8.
+        Binary "binary"
+        /// Takes `flush`.
+        Flush "flush"
+        /// Takes `compact`.
+        Compact "compact"
+        /// Begins a transaction at another's snapshot.
+        OldSnapshots "old_snapshots"
+        /// Begins a transaction at a level of its own.
+        MixedIsolation "mixed_isolation"
+        /// Opening the same directory again brings back every commit.
+        Persistent "persistent"
+        /// So does opening it after a kill. A commit under way is there whole or not at all.
+        SurvivesKill "survives_kill"
+        /// Runs only one updating transaction at a time, and is told which those are.
+        SingleWriter "single_writer"
+        /// Refuses only what the spec's commit rule refuses.
+        ExactConflicts "exact_conflicts"
+        /// Counters wrap on overflow.
+        Wrapping "wrapping"
     }
 }
 

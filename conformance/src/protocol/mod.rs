@@ -5,6 +5,7 @@ mod cause;
 mod error;
 mod hello;
 pub(crate) mod json;
+mod names;
 mod scenario;
 pub(crate) mod show;
 mod step;
@@ -13,6 +14,7 @@ pub use self::campaign::Campaign;
 pub(crate) use self::cause::{Cause, Exit, Kind, Stage};
 pub use self::error::{Error, SubjectError, SubjectResult};
 pub use self::hello::{Feature, Hello};
+pub(crate) use self::names::named_enum;
 pub use self::scenario::Scenario;
 pub use self::step::{Begin, Reply, Step};
 

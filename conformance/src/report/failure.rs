@@ -46,8 +46,8 @@ impl Failure {
         mut run: Run<'_>,
     ) -> Result<Option<Self>, Error> {
         let Some(mut cause) = run.violation.take() else { return Ok(None) };
-        if let Cause::Violation(violation, broken) = &mut cause {
-            *broken = run.judge.confirm(violation)?;
+        if let Cause::Violation(_, broken) = &mut cause {
+            *broken = run.judge.confirm()?;
         }
         let mut scenario = case.clone();
         scenario.isolation = Some(terms.held);

@@ -3,11 +3,12 @@
 use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 
+use cobbledb_chart::Tone;
 use cobbledb_spec::Transaction;
 use cobbledb_spec::machine::Violation;
 
 use super::Failure;
-use crate::protocol::{Reply, Step, SubjectError};
+use crate::protocol::{Reply, Step, SubjectError, named_enum};
 use crate::run::Sent;
 
 /// A run's transactions and steps, ranked by how much they have to do with its failure.
@@ -28,25 +29,14 @@ pub(super) struct Life {
     pub(super) fate: Fate,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Fate {
-    Committed,
-    Refused,
-    Aborted,
-    /// A reopen or a crash ended it.
-    Dropped,
-    Running,
-}
-
-impl Fate {
-    pub(super) fn name(self) -> &'static str {
-        match self {
-            Self::Committed => "committed",
-            Self::Refused => "refused",
-            Self::Aborted => "aborted",
-            Self::Dropped => "dropped",
-            Self::Running => "running",
-        }
+named_enum! {
+    pub(super) enum Fate {
+        Committed "committed"
+        Refused "refused"
+        Aborted "aborted"
+        /// A reopen or a crash ended it.
+        Dropped "dropped"
+        Running "running"
     }
 }
 
@@ -65,10 +55,6 @@ impl<'a> Focus<'a> {
         Self { failure, suspects, writers, lives: lives(&failure.events) }
     }
 
-    pub(super) fn is_suspect(&self, txn: u64) -> bool {
-        self.suspects.contains(&txn)
-    }
-
     /// Whether the step at `place` is the one that failed.
     pub(super) fn has_failed(&self, place: usize) -> bool {
         self.failure.step().is_some() && place + 1 == self.failure.events.len()
@@ -84,8 +70,17 @@ impl<'a> Focus<'a> {
         self.lives[&txn]
     }
 
+    pub(super) fn tone(&self, txn: u64) -> Tone {
+        match self.life(txn).fate {
+            _ if self.suspects.contains(&txn) => Tone::Wrong,
+            Fate::Committed => Tone::Settled,
+            Fate::Running => Tone::Open,
+            _ => Tone::Gone,
+        }
+    }
+
     fn rank(&self, txn: u64) -> u8 {
-        match (self.is_suspect(txn), self.writers.contains(&txn)) {
+        match (self.suspects.contains(&txn), self.writers.contains(&txn)) {
             (true, _) => 0,
             (false, true) => 1,
             (false, false) => 2,

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::ops::AddAssign;
 
+use cobbledb_chart::Chart;
+
 /// Markup, which only [`html!`] makes.
 #[derive(Default)]
 pub(super) struct Html(pub(super) String);
@@ -43,4 +45,22 @@ impl FromIterator<Self> for Html {
     fn from_iter<I: IntoIterator<Item = Self>>(parts: I) -> Self {
         Self(parts.into_iter().map(|part| part.0).collect())
     }
+}
+
+/// A section with a chart, which shows `shown` of `all` things.
+pub(super) fn figure(
+    title: &str,
+    legend: &str,
+    chart: &Chart,
+    things: &str,
+    [shown, all]: [usize; 2],
+) -> Html {
+    let choice = format!(" These are the {shown} {things} of {all} that bear most on the failure.");
+    html!(
+        r#"<section><h2>{}</h2><p class="aside">{}{}</p><div class="figure">{}</div></section>"#,
+        title,
+        legend,
+        if shown < all { &choice } else { "" },
+        Html(chart.to_string()),
+    )
 }

@@ -2,8 +2,8 @@
 
 use cobbledb_chart::{Chart, Dot, Lane, Line, Mark, Place, Span, Tone, Widths};
 
-use super::focus::{Fate, Focus};
-use super::html::{Html, html};
+use super::focus::Focus;
+use super::html::{Html, figure};
 use super::{number, outcome};
 use crate::protocol::Step;
 
@@ -37,33 +37,16 @@ pub(super) fn section(focus: &Focus) -> Html {
         chart.lanes.push(Lane { name, note, tone: Tone::Gone, span: None, marks: store_marks });
     }
 
-    let mut legend = html!(
-        "Steps run left to right. A hollow dot is a read, a blue one an update, and a red one failed."
-    );
-    if places.len() < events.len() {
-        legend += html!(
-            " These are the {} steps of {} that bear most on the failure.",
-            places.len(),
-            events.len()
-        );
-    }
-    html!(
-        r#"<section><h2>Timeline</h2><p class="aside">{}</p><div class="figure">{}</div></section>"#,
-        legend,
-        Html(chart.to_string()),
-    )
+    let legend = "Steps run left to right. A hollow dot is a read, a blue one an update, and a red one \
+                  failed.";
+    figure("Timeline", legend, &chart, "steps", [places.len(), events.len()])
 }
 
 fn lane(focus: &Focus, txn: u64, places: &[usize]) -> Lane {
     // A step that is not drawn lies on the border between its neighbours that are.
     let at = |place| places.binary_search(&place).map_or_else(Place::Before, Place::At);
     let life = focus.life(txn);
-    let tone = match life.fate {
-        _ if focus.is_suspect(txn) => Tone::Wrong,
-        Fate::Committed => Tone::Settled,
-        Fate::Running => Tone::Open,
-        _ => Tone::Gone,
-    };
+    let tone = focus.tone(txn);
     let (name, note) = (format!("T{txn}"), life.fate.name().to_owned());
     Lane { name, note, tone, span: Some(Span::Bar(at(life.first), at(life.last))), marks: vec![] }
 }

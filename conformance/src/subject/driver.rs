@@ -75,6 +75,11 @@ impl Trouble {
             Err(Self::Fatal(error)) => Err(error),
         }
     }
+
+    /// Changes the cause, if it is a violation.
+    pub(crate) fn map(self, change: impl FnOnce(Cause) -> Cause) -> Self {
+        if let Self::Violation(cause) = self { change(cause).into() } else { self }
+    }
 }
 
 impl From<Cause> for Trouble {

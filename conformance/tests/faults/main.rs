@@ -2,15 +2,17 @@
 
 mod conformance {
     mod campaigns;
+    mod missing_syncs;
     mod planted;
     mod recovery;
     mod sigkill;
-    mod teeth;
 }
+mod buggy_fs;
 mod disk;
 #[cfg(feature = "cli")]
 mod manual;
-mod meddler;
+#[path = "../support/mod.rs"]
+mod support;
 
 use std::time::Duration;
 

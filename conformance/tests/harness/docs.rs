@@ -1,30 +1,18 @@
 //! The examples of docs/checking.md and docs/protocol.md.
 
-use std::io::Write;
+use std::env;
 use std::path::Path;
-use std::process::{Command, Output, Stdio};
-use std::{env, fs};
+use std::process::{Command, Output};
 
 use cobbledb_conformance::{BuiltIn, Isolation, Scenario};
 use serde_json::Value;
 
-const COBBLESPEC: &str = env!("CARGO_BIN_EXE_cobblespec");
-const CRATE: &str = env!("CARGO_MANIFEST_DIR");
-
-/// The page's code blocks in this language, of which there must be some.
-fn blocks(page: &str, language: &str) -> Vec<String> {
-    let page = fs::read_to_string(Path::new(CRATE).join("../docs").join(page)).unwrap();
-    let fenced =
-        page.split("```").filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n'));
-    let blocks: Vec<String> = fenced.map(String::from).collect();
-    assert!(!blocks.is_empty());
-    blocks
-}
+use crate::support::{COBBLESPEC, Sandbox, blocks, path};
 
 /// Runs `script` as if in a checkout, with `cobblespec` installed.
 fn shell(script: &str) -> Output {
     let dir = tempfile::tempdir().unwrap();
-    std::os::unix::fs::symlink(CRATE, dir.path().join("conformance")).unwrap();
+    std::os::unix::fs::symlink(path("conformance"), dir.path().join("conformance")).unwrap();
     let programs = Path::new(COBBLESPEC).parent().unwrap().display();
     let mut shell = Command::new("sh");
     shell.env("PATH", format!("{programs}:{}", env::var("PATH").unwrap()));
@@ -54,11 +42,8 @@ fn the_counterexample_in_the_manual_is_what_check_prints() {
 fn the_conversation_in_the_protocol_is_what_a_subject_says() {
     let block = blocks("protocol.md", "wire").remove(0);
     let side = |arrow| block.lines().filter_map(move |line| line.strip_prefix(arrow));
-    let mut subject = Command::new(COBBLESPEC);
-    subject.args(["subject", "map"]).stdin(Stdio::piped()).stdout(Stdio::piped());
-    let subject = subject.spawn().unwrap();
-    side("→").for_each(|request| writeln!(subject.stdin.as_ref().unwrap(), "{request}").unwrap());
-    let replies = String::from_utf8(subject.wait_with_output().unwrap().stdout).unwrap();
+    let requests = Vec::from_iter(side("→")).join("\n");
+    let (_, replies) = Sandbox::new().output("subject map", requests.as_bytes());
     let parse = |line: &str| serde_json::from_str::<Value>(line).unwrap();
     let [said, shown]: [Vec<Value>; 2] =
         [replies.lines().map(parse).collect(), side("←").map(parse).collect()];

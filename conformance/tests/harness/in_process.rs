@@ -7,9 +7,9 @@ use cobbledb_conformance::{
 };
 
 /// Calls its function at every put.
-struct Saboteur(fn());
+struct Faulty(fn());
 
-impl Subject for Saboteur {
+impl Subject for Faulty {
     type Txn = ();
 
     fn begin(&mut self, _: Begin) -> SubjectResult {
@@ -30,14 +30,14 @@ impl Subject for Saboteur {
     }
 }
 
-fn check(sabotage: fn(), timeout: Duration) -> Summary {
-    let hello = Hello::new("saboteur", Isolation::Causal);
-    Check::new(hello, move |_, _| Ok(Saboteur(sabotage))).timeout(timeout).run().unwrap()
+fn check(fault: fn(), timeout: Duration) -> Summary {
+    let hello = Hello::new("faulty", Isolation::Causal);
+    Check::new(hello, move |_, _| Ok(Faulty(fault))).timeout(timeout).run().unwrap()
 }
 
 #[test]
 fn a_panic_is_a_violation_of_the_proposition_that_it_names() {
-    let summary = check(|| panic!("proposition no_inversion is broken"), crate::PATIENCE);
+    let summary = check(|| panic!("proposition no_inversion is broken"), crate::support::PATIENCE);
     let failure = &summary.failures[0];
     assert_eq!(failure.proposition(), Some(Proposition::NoInversion));
     assert_eq!(failure.scenario().steps.len(), 2);

@@ -1,12 +1,13 @@
 //! The conformance suite of every store, and the tests of the harness that runs it.
 
+mod layers;
+#[path = "../support/mod.rs"]
+mod support;
 mod toy;
-
-/// Long enough for a step on a machine that is very busy.
-const PATIENCE: std::time::Duration = std::time::Duration::from_secs(120);
 
 #[path = "."]
 mod conformance {
+    mod agreement;
     mod cases;
     #[cfg(feature = "cli")]
     mod docs;

@@ -3,8 +3,12 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use cobbledb_conformance::{Failure, Feature, Isolation, Proposition, Scenario, Step, Verdict};
+use cobbledb_conformance::{
+    Begin, BuiltIn, Failure, Feature, Isolation, MergeRule, Proposition, Scenario, Step, Verdict,
+    history,
+};
 
+use crate::support::assert_says;
 use crate::toy::{self, Bug};
 
 /// A fraction of what a minute gives on a slow subject.
@@ -51,6 +55,24 @@ fn every_planted_bug_is_found_and_shrunk_to_a_file_that_shows_it() {
     assert!(lengths[lengths.len() / 2] <= 12, "{lengths:?}");
 }
 
+/// The map keeps an increment that a reset did not see, which is a bug where commit order is due.
+#[test]
+fn every_merge_by_the_wrong_rule_is_found() {
+    let (key, begin) = (b"n".to_vec(), |txn| Step::Begin(Begin::new(txn)));
+    let commit = |txn| Step::Commit { txn, crash: false };
+    let incr = Step::Incr { txn: 1, key: key.clone(), by: 10 };
+    let reset = Step::Put { txn: 2, key: key.clone(), value: 0.into() };
+    let get = Step::Get { txn: 3, key };
+    let steps = vec![begin(1), begin(2), incr, reset, commit(1), commit(2), begin(3), get];
+    let map = BuiltIn::Map.check(Isolation::Causal).isolation(Isolation::Serializable);
+    let failure = map.replay(&Scenario::new(steps)).unwrap().expect("serializable merged freely");
+
+    let mut txns = failure.trace().transactions.clone();
+    txns.iter_mut().for_each(|txn| txn.isolation = Isolation::Causal);
+    assert!(history::verify(&txns, MergeRule::ObservedReset).is_ok());
+    assert!(history::verify(&txns, MergeRule::CommitOrder).is_err(), "commit order was not kept");
+}
+
 #[test]
 fn a_failure_names_the_proposition_that_it_breaks() {
     use {Isolation::*, Proposition as P};
@@ -71,10 +93,8 @@ fn a_failure_names_the_proposition_that_it_breaks() {
 #[test]
 fn a_failure_shows_the_steps_the_value_read_and_the_value_due() {
     let text = find(Bug::CacheSurvivesDelete, Isolation::Snapshot).to_string();
-    for part in ["T1 begin", "delete \"a\"", "✗", "read    \"v1\"", "due     nothing", "breaks  "]
-    {
-        assert!(text.contains(part), "no {part:?} in:\n{text}");
-    }
+    let parts = ["T1 begin", "delete \"a\"", "✗", "read    \"v1\"", "due     nothing", "breaks  "];
+    assert_says(&text, &parts);
 }
 
 #[test]

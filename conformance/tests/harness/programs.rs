@@ -1,71 +1,12 @@
 //! `cobblespec` as a user runs it, on subjects in other processes that behave well and badly.
 
 use std::fs;
-use std::io::Write;
-use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process, test_kill_process};
-use tempfile::TempDir;
+use rustix::process::{Pid, Signal, kill_process};
 
-const COBBLESPEC: &str = env!("CARGO_BIN_EXE_cobblespec");
-const SUBJECT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/harness/subject.py");
-
-/// A working directory, with the harness's temporary directory inside it.
-struct Sandbox(TempDir);
-
-impl Sandbox {
-    fn new() -> Self {
-        let sandbox = Self(TempDir::new().unwrap());
-        fs::create_dir(sandbox.path("tmp")).unwrap();
-        sandbox
-    }
-
-    fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
-    }
-
-    /// `SUBJECT` and `COBBLESPEC` among the words stand for those programs.
-    fn command(&self, words: &str) -> Command {
-        let mut command = Command::new(COBBLESPEC);
-        command.current_dir(self.0.path()).env("TMPDIR", self.path("tmp"));
-        for word in words.split(' ') {
-            match word {
-                "SUBJECT" => command.args(["python3", "-S", SUBJECT]),
-                "COBBLESPEC" => command.arg(COBBLESPEC),
-                word => command.arg(word),
-            };
-        }
-        command
-    }
-
-    /// Returns all that it printed, once it has exited with `status` and left nothing behind.
-    #[track_caller]
-    fn run(&self, words: &str, status: i32) -> String {
-        let output = self.command(words).output().unwrap();
-        let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-        assert_eq!(output.status.code(), Some(status), "{words}:\n{text}");
-        self.assert_clean();
-        text
-    }
-
-    fn assert_clean(&self) {
-        assert_eq!(fs::read_dir(self.path("tmp")).unwrap().count(), 0, "a directory is left");
-        assert!(self.pids().into_iter().all(|pid| test_kill_process(pid).is_err()));
-    }
-
-    /// The processes of subjects that have hung.
-    fn pids(&self) -> Vec<Pid> {
-        let pid = |path: &Path| Pid::from_raw(path.file_stem()?.to_str()?.parse().ok()?);
-        fs::read_dir(self.0.path()).unwrap().filter_map(|file| pid(&file.unwrap().path())).collect()
-    }
-}
-
-#[track_caller]
-fn assert_says(text: &str, parts: &[&str]) {
-    parts.iter().for_each(|part| assert!(text.contains(part), "no {part:?} in:\n{text}"));
-}
+use crate::support::{Sandbox, assert_says};
 
 const QUICK: &str = "check --seed 1 --without bulk,large_values --timeout 60";
 
@@ -91,7 +32,7 @@ fn a_time_limit_ends_the_search() {
 fn our_stores_conform_over_the_wire_and_survive_sigkill() {
     for store in ["levelled --small", "levelled --isolation serializable", "wal-memtable"] {
         let text =
-            Sandbox::new().run(&format!("{QUICK} --cases 16 -- COBBLESPEC subject {store}"), 0);
+            Sandbox::new().run(&format!("{QUICK} --cases 16 -- cobblespec subject {store}"), 0);
         assert_says(text.split("not reached").next().unwrap(), &["crash "]);
     }
 }
@@ -105,7 +46,7 @@ fn a_store_with_locks_and_early_conflicts_conforms() {
 #[test]
 fn a_counterexample_replays_by_the_command_that_is_printed() {
     let sandbox = Sandbox::new();
-    let weak = "COBBLESPEC subject map --isolation causal";
+    let weak = "cobblespec subject map --isolation causal";
     let text = sandbox.run(&format!("{QUICK} --isolation snapshot --out found -- {weak}"), 1);
     assert_says(&text, &["no_write_conflict", "cobblespec replay found/counterexample.jsonl -- "]);
     let file = fs::read_to_string(sandbox.path("found/counterexample.jsonl")).unwrap();
@@ -118,13 +59,9 @@ fn a_counterexample_replays_by_the_command_that_is_printed() {
 
 #[test]
 fn a_scenario_can_come_from_standard_input() {
-    let mut command = Sandbox::new().command("replay - journal");
-    let mut child =
-        command.current_dir(".").stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
     let steps =
         "{\"op\":\"begin\",\"txn\":1}\n{\"op\":\"get\",\"txn\":1,\"key\":\"x\",\"expect\":1}";
-    child.stdin.take().unwrap().write_all(steps.as_bytes()).unwrap();
-    assert_eq!(child.wait().unwrap().code(), Some(1));
+    assert_eq!(Sandbox::new().output("replay - journal", steps.as_bytes()).0, Some(1));
 }
 
 #[test]

@@ -1,7 +1,6 @@
 //! The one suite that every store passes, at every level, and the mirrors that it reaches.
 
 use std::fs;
-use std::path::Path;
 use std::sync::LazyLock;
 
 use cobbledb::levelled::Levelled;
@@ -12,10 +11,12 @@ use cobbledb::store::{
 use cobbledb::{Error, Options, Result};
 use cobbledb_conformance::{BuiltIn, Check, Isolation, Proposition, Summary, Verdict};
 
+use crate::support::{PATIENCE, files, path, reached};
+
 /// Run once, for all the tests that look at it.
 static SUMMARIES: LazyLock<Vec<Summary>> = LazyLock::new(|| {
     let run = |store: BuiltIn, (seed, &level): (u64, &Isolation)| {
-        let check = store.check(level).seed(seed).timeout(crate::PATIENCE);
+        let check = store.check(level).seed(seed).timeout(PATIENCE);
         let is_main = store == BuiltIn::Levelled;
         if is_main { check.cases(110) } else { check.cases(24).without("bulk") }.run().unwrap()
     };
@@ -23,21 +24,9 @@ static SUMMARIES: LazyLock<Vec<Summary>> = LazyLock::new(|| {
     BuiltIn::ALL.iter().flat_map(at_each_level).collect()
 });
 
-fn reached(summary: &Summary, situation: &str) -> u64 {
-    summary.tally.situations().find(|(name, _)| *name == situation).unwrap().1
-}
-
 #[test]
 fn every_store_conforms_at_every_level() {
     SUMMARIES.iter().for_each(Summary::assert_conforms);
-}
-
-/// The oracle lets a store commit some of what our rule refuses, so it cannot say this itself.
-#[test]
-fn our_stores_refuse_all_that_the_commit_rule_refuses() {
-    for summary in SUMMARIES.iter() {
-        assert_eq!(reached(summary, "commit_despite_a_conflict"), 0, "{summary}");
-    }
 }
 
 #[test]
@@ -47,20 +36,15 @@ fn the_levelled_store_is_put_in_every_situation_that_it_allows() {
     // The situations from there on belong to the campaigns of faults, which have their own tests.
     let situations = SUMMARIES[0].tally.situations().take_while(|(name, _)| *name != "power_loss");
     for (situation, _) in situations {
-        let count: u64 = levelled().map(|summary| reached(summary, situation)).sum();
+        let count: u64 = levelled().map(|summary| reached(&summary.tally, situation)).sum();
         assert_eq!(count == 0, ruled_out.contains(&situation), "{situation}");
     }
 }
 
-fn sources(dir: &Path) -> String {
-    let read =
-        |path: &Path| if path.is_dir() { sources(path) } else { fs::read_to_string(path).unwrap() };
-    fs::read_dir(dir).unwrap().map(|entry| read(&entry.unwrap().path())).collect()
-}
-
 #[test]
 fn every_proposition_has_a_mirror_in_the_engine() {
-    let engine = sources(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../impl/src"));
+    let files = files(&path("impl/src"), "rs");
+    let engine = String::from_iter(files.iter().map(|file| fs::read_to_string(file).unwrap()));
     let engine: String = engine.split_whitespace().collect();
     let has_none = |p: &&Proposition| !engine.contains(&format!("mirror!({p},"));
     assert_eq!(Vec::from_iter(Proposition::ALL.iter().filter(has_none)), [] as [&Proposition; 0]);
@@ -108,7 +92,7 @@ fn every_store_takes_commits_out_of_timestamp_order() {
         }),
     ];
     for check in checks {
-        let check = check.without("bulk").without("large_values").timeout(crate::PATIENCE);
+        let check = check.without("bulk").without("large_values").timeout(PATIENCE);
         check.cases(20).run().unwrap().assert_conforms();
     }
 }

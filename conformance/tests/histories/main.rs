@@ -11,3 +11,5 @@ mod conformance {
     mod scenarios;
     mod verdicts;
 }
+#[path = "../support/mod.rs"]
+mod support;

@@ -4,7 +4,7 @@ use cobbledb_spec::machine::{Crash, Request};
 
 use super::faulty_run::{FaultyRun, observe};
 use super::injector::Injector;
-use super::stop::{Outcome, after, failed_recovery};
+use super::story::{Outcome, after, failed_recovery};
 use crate::disk::{Disk, Fault};
 use crate::oracle::{Judge, Situation::FaultInBackup};
 use crate::protocol::Cause;
@@ -70,5 +70,5 @@ fn check_copy(injector: &Injector<'_>, disk: &Disk, judge: &Judge, is_done: bool
         Ok(contents) => observe(&mut judge.clone(), Request::Open(Some(contents)).into()),
         Err(error) => Err(failed_recovery(disk, &error).into()),
     };
-    judged.map_err(|stop| stop.map(|cause| Cause::BadBackup(cause.into())))
+    judged.map_err(|trouble| trouble.map(|cause| Cause::BadBackup(cause.into())))
 }

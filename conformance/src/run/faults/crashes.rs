@@ -1,20 +1,22 @@
 //! Power loss and kills, at every I/O call of a case and of the recovery that follows.
 
-use std::fmt;
-
 use cobbledb_spec::machine::Crash;
 
-use super::faulty_run::FaultyRun;
+use super::faulty_run::{CrashPoint, FaultyRun, Watcher};
 use super::injector::Injector;
-use super::stop::{Outcome, after};
-use crate::disk::{Disk, Op, Point};
-use crate::oracle::{Judge, Situation};
+use super::story::{Outcome, after};
+use crate::disk::Op;
+use crate::oracle::Situation::{PowerLoss, PowerLossInRecovery};
+
+fn at_each_call(injector: &mut Injector<'_>, watcher: Watcher<'_>) -> Outcome {
+    FaultyRun::new(injector).watched_by(&mut |injector, at| watcher(injector, at)).run_to_the_end()
+}
 
 pub(super) fn lose_power(injector: &mut Injector<'_>) -> Outcome {
-    at_each_call(injector, |injector, disk, judge, _, place| {
+    at_each_call(injector, &mut |injector, at| {
         (0..injector.samples()).try_for_each(|_| {
-            let story = format_args!("the power fails {place}");
-            injector.inject(Situation::PowerLoss, story, |it| it.cut_power(disk, judge))
+            let story = format_args!("the power fails {at}");
+            injector.inject(PowerLoss, story, |it| it.cut_power(at.disk, at.judge))
         })
     })
 }
@@ -23,75 +25,36 @@ pub(super) fn lose_power(injector: &mut Injector<'_>) -> Outcome {
 /// must be right however few of the unsynced commits survive.
 pub(super) fn lose_each_suffix(injector: &mut Injector<'_>) -> Outcome {
     injector.settings = injector.settings.clone().buffered_and_folding();
-    let mut last = None;
-    at_each_call(injector, |injector, disk, judge, point, place| {
-        let op = point.map(|point| point.op);
-        if !matches!(
-            (std::mem::replace(&mut last, op), op),
-            (Some(Op::Sync | Op::SyncDir), Some(Op::Remove))
-        ) {
-            return Ok(());
-        }
-        disk.partly_written_back().enumerate().try_for_each(|(kept, disk)| {
-            let story = format_args!("the power fails {place}, and keeps {kept} unsynced writes");
-            injector.inject(Situation::PowerLoss, story, |it| it.cut_power(&disk, judge))
+    let mut ops = [None; 2];
+    at_each_call(injector, &mut |injector, at| {
+        ops = [ops[1], at.call.as_ref().map(|call| call.op)];
+        let [Some(Op::Sync | Op::SyncDir), Some(Op::Remove)] = ops else { return Ok(()) };
+        at.disk.partly_written_back().enumerate().try_for_each(|(kept, disk)| {
+            let story = format_args!("the power fails {at}, and keeps {kept} unsynced writes");
+            injector.inject(PowerLoss, story, |it| it.cut_power(&disk, at.judge))
         })
     })
 }
 
 pub(super) fn interrupt_recoveries(injector: &mut Injector<'_>) -> Outcome {
-    at_each_call(injector, |injector, disk, judge, point, place| {
-        if point.is_some_and(|point| !point.changes_the_disk()) {
+    at_each_call(injector, &mut |injector, at| {
+        if at.call.as_ref().is_some_and(|call| !call.changes_the_disk()) {
             return Ok(());
         }
-        after(format_args!("the process is killed {place}"), || {
-            interrupt_recovery(injector, disk, judge, Crash::Kill)
-        })?;
-        after(format_args!("the power fails {place}"), || {
-            interrupt_recovery(injector, disk, judge, Crash::PowerLoss)
-        })
+        after(format_args!("the process is killed {at}"), || recover(injector, at, Crash::Kill))?;
+        after(format_args!("the power fails {at}"), || recover(injector, at, Crash::PowerLoss))
     })
 }
 
-/// Recovers `disk` after `crash`, and loses power at each call of that.
-fn interrupt_recovery(
-    injector: &mut Injector<'_>,
-    disk: &Disk,
-    judge: &Judge,
-    crash: Crash,
-) -> Outcome {
-    let mut watcher =
-        |injector: &mut Injector<'_>, disk: &Disk, judge: &Judge, _, point: &Point| {
-            if !point.changes_the_disk() {
-                return Ok(());
-            }
-            let story = format_args!("the power fails in the recovery, before its {point}");
-            injector.inject(Situation::PowerLossInRecovery, story, |it| it.cut_power(disk, judge))
-        };
-    let mut run = injector.resume(disk, judge, crash)?.watched_by(&mut watcher);
+/// Recovers from a `crash`, and loses power at each call of that.
+fn recover(injector: &mut Injector<'_>, at: &CrashPoint<'_>, crash: Crash) -> Outcome {
+    let watcher: Watcher<'_> = &mut |injector, at| {
+        let Some(call) = at.call.as_ref().filter(|it| it.changes_the_disk()) else { return Ok(()) };
+        let story = format_args!("the power fails in the recovery, before its {call}");
+        injector.inject(PowerLossInRecovery, story, |it| it.cut_power(at.disk, at.judge))
+    };
+    let mut run = FaultyRun::after(crash, injector, at.disk, at.judge)?.watched_by(watcher);
     run.open()?;
     let story = "the power fails just after the recovery";
-    run.injector
-        .inject(Situation::PowerLossInRecovery, story, |it| it.cut_power(&run.disk, &run.judge))
-}
-
-/// Runs the case once, and hands `crash` the disk as it was before each call and at the very end.
-fn at_each_call(
-    injector: &mut Injector<'_>,
-    mut crash: impl FnMut(
-        &mut Injector<'_>,
-        &Disk,
-        &Judge,
-        Option<&Point>,
-        fmt::Arguments<'_>,
-    ) -> Outcome,
-) -> Outcome {
-    let mut watcher =
-        |injector: &mut Injector<'_>, disk: &Disk, judge: &Judge, moment, point: &Point| {
-            crash(injector, disk, judge, Some(point), format_args!("{moment}, before {point}"))
-        };
-    let mut run = FaultyRun::new(injector).watched_by(&mut watcher);
-    run.run_to_the_end()?;
-    let (disk, judge) = run.finish();
-    crash(injector, &disk, &judge, None, format_args!("after the last close"))
+    run.injector.inject(PowerLossInRecovery, story, |it| it.cut_power(&run.disk, &run.judge))
 }

@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::path::Path;
 
-use cobbledb_spec::machine::{Crash, Event, Request};
+use cobbledb_spec::machine::{Crash, Request};
 use cobbledb_spec::{Key, Op};
 
 use super::faulty_run::{FaultyRun, observe};
 use super::injector::{DIR, Injector, PROBE};
-use super::stop::{Outcome, after, failed_recovery, path_of};
+use super::story::{Outcome, after, failed_recovery, path_of};
 use crate::disk::Disk;
 use crate::oracle::{Judge, Situation};
 use crate::protocol::{Cause, Step};
@@ -153,7 +153,7 @@ fn blames(error: &cobbledb::Error, path: &Path) -> Outcome {
 pub(super) fn damage_logs(injector: &mut Injector<'_>) -> Outcome {
     let (last, mut run) = (fullest_moment(&injector.case.steps), FaultyRun::new(injector));
     run.run(last)?;
-    run.observe(Event::Crash(Crash::DamagedLog))?;
+    run.crash(Crash::DamagedLog)?;
     let (disk, judge) = run.finish();
     let is_levelled = injector.store() == BuiltIn::Levelled;
     for (path, bytes) in disk.files() {

@@ -2,7 +2,7 @@
 
 use super::faulty_run::FaultyRun;
 use super::injector::Injector;
-use super::stop::{Outcome, after};
+use super::story::{Outcome, after};
 use crate::disk::{Fault, Op, Point};
 use crate::oracle::Situation;
 

@@ -3,26 +3,34 @@
 use std::fmt;
 
 use cobbledb::Db;
+use cobbledb_spec::Proposition;
 use cobbledb_spec::machine::{Answer, Crash, Event, Request, Violation};
 
 use super::injector::{DIR, Injector};
-use super::stop::{Outcome, failed_recovery, prefixed};
+use super::story::{Outcome, failed_recovery, told};
 use crate::disk::{Disk, Fault, Point, Replay};
 use crate::oracle::Judge;
-use crate::protocol::{Cause, Reply, Step, SubjectError};
+use crate::protocol::{Cause, Reply, Step, SubjectResult};
 use crate::subject::Session;
 use crate::subject::built_in::Ours;
 
 /// After this many errors the store is reopened, as a program would do.
 const PATIENCE: u32 = 4;
 
-/// Is shown each I/O call, with the disk and the judge as a crash just before it would find them.
-pub(super) type Watcher<'r> =
-    &'r mut dyn FnMut(&mut Injector<'_>, &Disk, &Judge, Moment, &Point) -> Outcome;
+/// A place where a crash can strike, with the disk and the judge as it would find them.
+pub(super) struct CrashPoint<'p> {
+    pub(super) disk: &'p Disk,
+    pub(super) judge: &'p Judge,
+    /// The I/O call that comes next, unless the run is over.
+    pub(super) call: Option<Point>,
+    moment: Moment,
+}
+
+pub(super) type Watcher<'r> = &'r mut dyn FnMut(&mut Injector<'_>, &CrashPoint<'_>) -> Outcome;
 
 /// What a run is doing.
 #[derive(Clone, Copy)]
-pub(super) enum Moment {
+enum Moment {
     Opening,
     /// The step with this index.
     Step(usize),
@@ -35,6 +43,8 @@ pub(super) struct FaultyRun<'r, 'a> {
     pub(super) judge: Judge,
     /// How many commits have been acknowledged, those that crashes took back included.
     pub(super) commits: u64,
+    /// The proposition that its next calls are there to test, which any violation then breaks.
+    pub(super) tested: Option<Proposition>,
     session: Option<Session<Ours>>,
     watcher: Option<(Watcher<'r>, Replay)>,
     moment: Moment,
@@ -49,13 +59,36 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
     /// A run on a blank disk, which does nothing until it is opened.
     pub(super) fn new(injector: &'r mut Injector<'a>) -> Self {
         let (disk, judge) = (injector.blank_disk(), Judge::new(injector.terms()));
-        Self::resumed(injector, &disk, judge)
+        Self::on(disk, injector, judge)
     }
 
-    pub(super) fn resumed(injector: &'r mut Injector<'a>, disk: &Disk, judge: Judge) -> Self {
-        let (commits, session, watcher, scheduled, faults, errors) = Default::default();
-        let (disk, moment) = (disk.clone(), Moment::Opening);
-        Self { injector, disk, judge, commits, session, watcher, moment, scheduled, faults, errors }
+    /// A run that goes on from where `judge` is, on a copy of `disk` after `crash`.
+    pub(super) fn after(
+        crash: Crash,
+        injector: &'r mut Injector<'a>,
+        disk: &Disk,
+        judge: &Judge,
+    ) -> Outcome<Self> {
+        let mut run = Self::on(injector.crashed(disk, Crash::Kill), injector, judge.clone());
+        run.crash(crash).map(|()| run)
+    }
+
+    fn on(disk: Disk, injector: &'r mut Injector<'a>, judge: Judge) -> Self {
+        let (commits, tested, session, watcher, scheduled, faults, errors) = Default::default();
+        let moment = Moment::Opening;
+        Self {
+            injector,
+            disk,
+            judge,
+            commits,
+            tested,
+            session,
+            watcher,
+            moment,
+            scheduled,
+            faults,
+            errors,
+        }
     }
 
     pub(super) fn watched_by(mut self, watcher: Watcher<'r>) -> Self {
@@ -87,7 +120,11 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
     pub(super) fn run_to_the_end(&mut self) -> Outcome {
         self.run(self.injector.case.steps.len())?;
         self.moment = Moment::Closing;
-        self.close()
+        self.close()?;
+        let Self { injector, disk, judge, watcher: Some((watcher, _)), .. } = self else {
+            return Ok(());
+        };
+        watcher(injector, &CrashPoint { disk, judge, call: None, moment: Moment::Closing })
     }
 
     /// Takes the step with this index.
@@ -115,13 +152,12 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
     }
 
     pub(super) fn crash(&mut self, crash: Crash) -> Outcome {
+        self.disk.kill();
         if crash == Crash::PowerLoss {
-            self.disk.lose_power()
-        } else {
-            self.disk.kill()
+            self.disk.lose_power();
         }
         self.session = None;
-        self.observe(Event::Crash(crash))
+        self.observe(Event::Crash(crash), None)
     }
 
     /// Recovers the store. If a fault gets in the way, mends the disk and tries again.
@@ -131,14 +167,12 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
             match store.and_then(|store| Ok((store.read_all()?, store))) {
                 Ok((contents, store)) => {
                     (self.session, self.errors) = (Some(Session::new(store)), 0);
-                    self.observe(Request::Open(Some(contents)).into())?;
+                    self.observe(Request::Open(Some(contents)).into(), None)?;
                     return self.injector.audit(&self.judge);
                 }
                 Err(error) => {
-                    let failed = self.observe(Event::Call(Request::Open(None), Answer::Failed));
-                    failed.map_err(|stop| {
-                        stop.map(|cause| or_error(cause, || failed_recovery(&self.disk, &error)))
-                    })?;
+                    let cause = failed_recovery(&self.disk, &error);
+                    self.observe(Event::Call(Request::Open(None), Answer::Failed), Some(cause))?;
                     self.disk.repair();
                 }
             }
@@ -171,45 +205,43 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
             let settings = &self.injector.settings;
             let is_due = self.injector.is_buffered() && settings.syncs_after(self.commits);
             if let Some(db) = self.db().filter(|_| is_due) {
-                self.conclude("sync", Request::Sync, db.sync().map_err(SubjectError::from))?;
+                self.conclude("sync", Request::Sync, db.sync().map_err(Into::into))?;
             }
         }
         Ok(())
     }
 
     /// Judges a call that is no step.
-    fn conclude(
-        &mut self,
-        what: &str,
-        request: Request,
-        outcome: Result<(), SubjectError>,
-    ) -> Outcome {
+    fn conclude(&mut self, what: &str, request: Request, outcome: SubjectResult) -> Outcome {
         let answer = if outcome.is_ok() { Answer::Done } else { Answer::Failed };
         let reply = outcome.map_or_else(Reply::Error, |()| Reply::Done);
         self.judge_call(what, Event::Call(request, answer), &reply)
     }
 
     fn judge_call(&mut self, what: impl fmt::Display, event: Event, reply: &Reply) -> Outcome {
-        self.errors += u32::from(matches!(reply, Reply::Error(SubjectError::Failed(_))));
+        let has_failed = matches!(event, Event::Call(_, Answer::Failed | Answer::Unknown));
+        self.errors += u32::from(has_failed);
         self.watch(&event)?;
-        let judged = self
-            .observe(event)
-            .map_err(|stop| stop.map(|cause| or_error(cause, || Cause::Error(reply.to_string()))));
-        judged.or_else(|stop| prefixed(format_args!("{what}: "), || Err(stop)))
+        let error = matches!(reply, Reply::Error(_)).then(|| Cause::Error(reply.to_string()));
+        self.observe(event, error).map_err(|trouble| told(format_args!("{what}: "), trouble))
     }
 
-    /// Judges `event`, after the calls and the faults that came before it.
-    pub(super) fn observe(&mut self, event: Event) -> Outcome {
+    /// Judges `event`, after the calls and the faults that came before it. If it is a failure that
+    /// nothing excuses, the cause is `error`.
+    fn observe(&mut self, event: Event, error: Option<Cause>) -> Outcome {
         self.watch(&event)?;
         let faults = self.disk.counts().faults;
         if std::mem::replace(&mut self.faults, faults) < faults {
-            let crash = self.scheduled.take().map(Event::Crash);
-            [Event::Fault]
-                .into_iter()
-                .chain(crash)
-                .try_for_each(|it| observe(&mut self.judge, it))?;
+            for fault in [Event::Fault].into_iter().chain(self.scheduled.take().map(Event::Crash)) {
+                observe(&mut self.judge, fault)?;
+            }
         }
-        observe(&mut self.judge, event)
+        let cause = |cause| match (cause, error) {
+            (Cause::Violation(Violation::Failed, _), Some(error)) => error,
+            (Cause::Violation(found, broken), _) => Cause::Violation(found, self.tested.or(broken)),
+            (cause, _) => cause,
+        };
+        observe(&mut self.judge, event).map_err(|trouble| trouble.map(cause))
     }
 
     /// Shows the watcher the I/O calls that were made on the way to `event`.
@@ -222,9 +254,10 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
             observe(judge, Event::Crash(Crash::Kill))?;
             observe(judge, Event::Call(commit.clone(), Answer::Unknown))?;
         }
-        let judge = cut_short.as_ref().unwrap_or(&self.judge);
-        replay
-            .each_call(log, |point, disk| watcher(self.injector, disk, judge, self.moment, &point))
+        let (judge, moment) = (cut_short.as_ref().unwrap_or(&self.judge), self.moment);
+        replay.each_call(log, |call, disk| {
+            watcher(self.injector, &CrashPoint { disk, judge, call: Some(call), moment })
+        })
     }
 }
 
@@ -238,21 +271,16 @@ impl Drop for FaultyRun<'_, '_> {
 /// Judges an event, and has the spec confirm any violation.
 pub(super) fn observe(judge: &mut Judge, event: Event) -> Outcome {
     let Err(violation) = judge.observe(event) else { return Ok(()) };
-    let broken = judge.confirm(&violation)?;
-    Err(Cause::Violation(violation, broken).into())
+    Err(Cause::Violation(violation, judge.confirm()?).into())
 }
 
-/// The judge does not know the words of an error that it does not excuse.
-fn or_error(cause: Cause, error: impl FnOnce() -> Cause) -> Cause {
-    if cause.violation() == Some(&Violation::Failed) { error() } else { cause }
-}
-
-impl fmt::Display for Moment {
+impl fmt::Display for CrashPoint<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Opening => f.write_str("in the first open"),
-            Self::Step(index) => write!(f, "in step {}", index + 1),
-            Self::Closing => f.write_str("in the last close"),
+        match (self.moment, &self.call) {
+            (_, None) => f.write_str("after the last close"),
+            (Moment::Opening, Some(call)) => write!(f, "in the first open, before {call}"),
+            (Moment::Step(index), Some(call)) => write!(f, "in step {}, before {call}", index + 1),
+            (Moment::Closing, Some(call)) => write!(f, "in the last close, before {call}"),
         }
     }
 }

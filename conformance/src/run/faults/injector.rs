@@ -3,15 +3,15 @@
 use std::fmt;
 
 use cobbledb::env::Location;
-use cobbledb_spec::machine::{Crash, Durability, Event, Terms};
+use cobbledb_spec::machine::{Crash, Durability, Terms};
 use cobbledb_spec::{KeyRange, Proposition};
 use fastrand::Rng;
 
 use super::faulty_run::FaultyRun;
-use super::stop::{Outcome, Stop, after};
+use super::story::{Outcome, after};
 use crate::disk::Disk;
 use crate::oracle::{Judge, Situation, Tally};
-use crate::protocol::{Begin, Cause, Scenario, Step};
+use crate::protocol::{Begin, Scenario, Step};
 use crate::subject::built_in::{BuiltIn, Ours, Settings, Simulated};
 
 /// Two levels deep, because a database must make its missing ancestors durable too.
@@ -85,10 +85,8 @@ impl<'a> Injector<'a> {
     ) -> Outcome {
         let (luck, stride) = (self.rng.fork(), self.simulated.stride);
         self.faults += 1;
-        if !(self.faults + self.case.seed % stride).is_multiple_of(stride) {
+        if !(self.faults + self.case.seed % stride).is_multiple_of(stride) || !(self.go_on)() {
             return Ok(());
-        } else if !(self.go_on)() {
-            return Err(Stop::OutOfTime);
         }
         self.tally.note(situation, true);
         self.tally.note(Situation::FaultWhenBuffered, self.is_buffered());
@@ -140,44 +138,27 @@ impl<'a> Injector<'a> {
         self.store().open(&self.location(disk, dir), self.simulated.level, &settings)
     }
 
-    /// A run that goes on from where `judge` is, on a copy of `disk` after `crash`.
-    pub(super) fn resume<'r>(
-        &'r mut self,
-        disk: &Disk,
-        judge: &Judge,
-        crash: Crash,
-    ) -> Outcome<FaultyRun<'r, 'a>> {
-        let disk = self.crashed(disk, crash);
-        let mut run = FaultyRun::resumed(self, &disk, judge.clone());
-        run.observe(Event::Crash(crash))?;
-        Ok(run)
-    }
-
     /// Cuts the power to a copy of `disk`, from which the store must then recover. Every other time,
     /// it must also prove fit to go on.
     pub(super) fn cut_power(&mut self, disk: &Disk, judge: &Judge) -> Outcome {
-        let mut run = self.resume(disk, judge, Crash::PowerLoss)?;
+        let mut run = FaultyRun::after(Crash::PowerLoss, self, disk, judge)?;
         run.open()?;
-        let durability = run.injector.terms().durability;
-        let (story, broken) = match run.injector.rng.u8(..4) {
-            0 => {
-                overwrite(&mut run)
-                    .map_err(blaming(Proposition::TimestampsResumeAboveRecovered))?;
-                if durability != Durability::Synced {
-                    run.close()?;
-                }
-                ("recovers and commits", Proposition::AcknowledgedCommitsSurvive)
-            }
-            1 if durability == Durability::AtClose => {
-                run.close()?;
-                ("recovers", Proposition::RecoveryIsIdempotent)
-            }
-            1 => ("recovers", Proposition::RecoveryIsIdempotent),
-            _ => return Ok(()),
+        let (durability, commits) = (run.injector.terms().durability, run.injector.rng.bool());
+        if run.injector.rng.bool() {
+            return Ok(());
+        }
+        let (story, tested) = if commits {
+            overwrite(&mut run)?;
+            ("recovers and commits", Proposition::AcknowledgedCommitsSurvive)
+        } else {
+            ("recovers", Proposition::RecoveryIsIdempotent)
         };
+        if durability == Durability::AtClose || (commits && durability == Durability::Buffered) {
+            run.close()?;
+        }
+        run.tested = Some(tested);
         run.crash(Crash::PowerLoss)?;
-        let story = format_args!("the store {story}, and the power fails");
-        after(story, || run.open().map_err(blaming(broken)))
+        after(format_args!("the store {story}, and the power fails"), || run.open())
     }
 }
 
@@ -194,19 +175,6 @@ fn overwrite(run: &mut FaultyRun<'_, '_>) -> Outcome {
         Step::Begin(Begin::new(PROBE + 1)),
         Step::Scan { txn: PROBE + 1, range: KeyRange::default(), reverse: false },
     ];
+    run.tested = Some(Proposition::TimestampsResumeAboveRecovered);
     steps.iter().try_for_each(|step| run.send(step))
-}
-
-/// For steps that are there to test one proposition.
-fn blaming(broken: Proposition) -> impl Fn(Stop) -> Stop {
-    fn blame(cause: Cause, broken: Proposition) -> Cause {
-        match cause {
-            Cause::Violation(violation, _) => Cause::Violation(violation, Some(broken)),
-            Cause::UnderFaults(story, cause) => {
-                Cause::UnderFaults(story, blame(*cause, broken).into())
-            }
-            cause => cause,
-        }
-    }
-    move |stop| stop.map(|cause| blame(cause, broken))
 }

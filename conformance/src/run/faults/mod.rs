@@ -8,7 +8,7 @@
 //! | `injector.rs` | picks the faults to try, and examines what the store recovers after each |
 //! | `faulty_run.rs` | runs a case once, under the judge, on a disk that may fail |
 //! | `crashes.rs`, `failures.rs`, `damage.rs`, `backup.rs` | the campaigns |
-//! | `stop.rs` | tells a violation of the faults that led to it |
+//! | `story.rs` | tells a violation of the faults that led to it |
 
 mod backup;
 mod crashes;
@@ -16,12 +16,12 @@ mod damage;
 mod failures;
 mod faulty_run;
 mod injector;
-mod stop;
+mod story;
 
 use cobbledb_spec::machine::Terms;
 
 use self::injector::Injector;
-use self::stop::{Stop, prefixed};
+use self::story::{guarded, told};
 use crate::oracle::Tally;
 use crate::protocol::{Campaign, Scenario};
 use crate::subject::Trouble;
@@ -49,7 +49,7 @@ impl Campaign {
         go_on: &mut dyn FnMut() -> bool,
     ) -> Result<(), Trouble> {
         let injector = &mut Injector::new(store, case, terms, tally, go_on);
-        let swept = prefixed("", || match self {
+        let swept = guarded(|| match self {
             Self::PowerLoss => crashes::lose_power(injector),
             Self::PartialLoss => crashes::lose_each_suffix(injector),
             Self::Recovery => crashes::interrupt_recoveries(injector),
@@ -59,10 +59,7 @@ impl Campaign {
             Self::LogDamage => damage::damage_logs(injector),
             Self::Backup => backup::disturb_backups(injector),
         });
-        match swept {
-            Ok(()) | Err(Stop::OutOfTime) => Ok(()),
-            Err(Stop::Trouble(trouble)) => Err(trouble),
-        }
+        swept.map_err(|trouble| told("", trouble))
     }
 }
 

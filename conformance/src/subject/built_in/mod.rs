@@ -5,9 +5,9 @@ mod engine;
 mod reordered;
 mod settings;
 
+use std::io;
 use std::str::FromStr;
 use std::sync::Arc;
-use std::{fmt, io};
 
 use cobbledb::env::{Fs, Location};
 use cobbledb::store::{Journal, Map, PersistentJournal, PersistentMap, Store, WalMemtable};
@@ -21,57 +21,32 @@ pub(crate) use self::reordered::Reordered;
 pub(crate) use self::settings::Settings;
 use super::{Driver, Local, Opening, Place, serve};
 use crate::disk::Disk;
-use crate::protocol::{Error, Feature, Hello};
+use crate::protocol::{Error, Feature, Hello, named_enum};
 
-/// One of CobbleDB's own stores, under its transaction manager.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum BuiltIn {
-    /// Versions by key, in memory.
-    Map,
-    /// Events in order of arrival, in memory.
-    Journal,
-    /// A map that is written out when it is closed.
-    PersistentMap,
-    /// Events in a file.
-    PersistentJournal,
-    /// A persistent journal to write, and a map to read.
-    WalMemtable,
-    /// Other stores over windows of time, shaped and nested by the seed.
-    Composed,
-    /// A checkpoint of the history up to the last flush, composed with a live map.
-    Checkpoint,
-    /// The database itself, with settings picked by the seed.
-    Levelled,
+named_enum! {
+    /// One of CobbleDB's own stores, under its transaction manager. The simplest come first.
+    #[non_exhaustive]
+    pub enum BuiltIn {
+        /// Versions by key, in memory.
+        Map "map"
+        /// Events in order of arrival, in memory.
+        Journal "journal"
+        /// A map that is written out when it is closed.
+        PersistentMap "persistent-map"
+        /// Events in a file.
+        PersistentJournal "persistent-journal"
+        /// A persistent journal to write, and a map to read.
+        WalMemtable "wal-memtable"
+        /// Other stores over windows of time, shaped and nested by the seed.
+        Composed "composed"
+        /// A checkpoint of the history up to the last flush, composed with a live map.
+        Checkpoint "checkpoint"
+        /// The database itself, with settings picked by the seed.
+        Levelled "levelled"
+    }
 }
 
 impl BuiltIn {
-    /// Every store, the simplest first.
-    pub const ALL: &'static [Self] = &[
-        Self::Map,
-        Self::Journal,
-        Self::PersistentMap,
-        Self::PersistentJournal,
-        Self::WalMemtable,
-        Self::Composed,
-        Self::Checkpoint,
-        Self::Levelled,
-    ];
-
-    /// Its name on the command line.
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::Map => "map",
-            Self::Journal => "journal",
-            Self::PersistentMap => "persistent-map",
-            Self::PersistentJournal => "persistent-journal",
-            Self::WalMemtable => "wal-memtable",
-            Self::Composed => "composed",
-            Self::Checkpoint => "checkpoint",
-            Self::Levelled => "levelled",
-        }
-    }
-
     /// What it says about itself when it runs at `level`.
     pub fn hello(self, level: Isolation) -> Hello {
         let lacks: &[Feature] = match self {
@@ -171,17 +146,11 @@ fn or_create<S: Store + 'static>(
     }))
 }
 
-impl fmt::Display for BuiltIn {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
-    }
-}
-
 impl FromStr for BuiltIn {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self, Error> {
-        let store = Self::ALL.iter().copied().find(|store| store.name() == name);
-        store.ok_or_else(|| Error::Usage(format!("there is no built-in store {name:?}")))
+        Self::named(name)
+            .ok_or_else(|| Error::Usage(format!("there is no built-in store {name:?}")))
     }
 }

@@ -2,11 +2,8 @@
 
 use cobbledb_conformance::{BuiltIn, Campaign, Isolation, Tally};
 
+use crate::support::reached;
 use crate::under;
-
-fn count(tally: &Tally, situation: &str) -> u64 {
-    tally.situations().find(|(name, _)| *name == situation).expect("there is no such situation").1
-}
 
 /// Sweeps whole cases, at each level in turn, until `least` faults have been tried at each durability.
 fn sweep(store: BuiltIn, campaign: Campaign, situation: &str, least: u64) {
@@ -16,8 +13,8 @@ fn sweep(store: BuiltIn, campaign: Campaign, situation: &str, least: u64) {
         let summary = under(campaign, store.check(level)).seed(seed).cases(1).run().unwrap();
         assert!(summary.failures.is_empty(), "{summary}");
         tally += &summary.tally;
-        let buffered = count(&tally, "fault_when_buffered");
-        let synced = count(&tally, situation) - buffered;
+        let buffered = reached(&tally, "fault_when_buffered");
+        let synced = reached(&tally, situation) - buffered;
         if number >= 2 && buffered.min(synced) >= least && tally.commits >= 10 {
             return;
         }
@@ -66,7 +63,7 @@ fn a_fold_is_right_however_few_unsynced_commits_survive() {
     let check = under(Campaign::PartialLoss, BuiltIn::Levelled.check(Isolation::Causal));
     let summary = check.seed(1).cases(60).run().unwrap();
     summary.assert_conforms();
-    assert!(count(&summary.tally, "power_loss") > 500, "{summary}");
+    assert!(reached(&summary.tally, "power_loss") > 500, "{summary}");
 }
 
 #[test]
@@ -74,6 +71,6 @@ fn a_check_has_campaigns_only_if_it_asks_and_does_not_leave_them_out() {
     let check = BuiltIn::PersistentMap.check(Isolation::Snapshot).cases(2);
     let asks = under(Campaign::PowerLoss, check.clone());
     let tried = [check, asks.clone(), asks.without("faults")]
-        .map(|check| count(&check.run().unwrap().tally, "power_loss") > 0);
+        .map(|check| reached(&check.run().unwrap().tally, "power_loss") > 0);
     assert_eq!(tried, [false, true, false]);
 }

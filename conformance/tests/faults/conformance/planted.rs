@@ -13,7 +13,8 @@ use cobbledb::env::{File, Fs};
 use cobbledb_conformance::{BuiltIn, Campaign, Failure, Isolation, Proposition};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::meddler::{Bug, Created, Loaded, Meddler};
+use crate::buggy_fs::{Bug, BuggyFs, Created, Loaded};
+use crate::support::has_extension;
 use crate::under;
 
 const HEADER: usize = 32;
@@ -23,7 +24,7 @@ const FRAME_HEADER: usize = 24;
 fn catch<B: Bug>(campaign: Campaign) -> Failure {
     // Few faults in each of many cases find a bug sooner than the reverse.
     let check =
-        BuiltIn::Levelled.check_mounted(Isolation::Causal, 7, |d| Meddler::<B>::over(d.fs()));
+        BuiltIn::Levelled.check_mounted(Isolation::Causal, 7, |d| BuggyFs::<B>::over(d.fs()));
     let mut summary = under(campaign, check).cases(400).shrink_time(Duration::ZERO).run().unwrap();
     summary.failures.pop().unwrap_or_else(|| panic!("the bug went unnoticed: {summary}"))
 }
@@ -32,10 +33,6 @@ fn catch<B: Bug>(campaign: Campaign) -> Failure {
 fn assert_spoils_recovery<B: Bug>(campaign: Campaign) {
     let failure = catch::<B>(campaign);
     assert!(failure.kind().ends_with("_recovery"), "{failure}");
-}
-
-fn has_extension(path: &Path, extension: &str) -> bool {
-    path.extension().is_some_and(|its| its == extension)
 }
 
 /// Opens a file, and if it is a log lets `change` decide what recovery reads.

@@ -33,7 +33,7 @@ pub(crate) fn check(hello: Hello, bugs: &[Bug]) -> Check {
     let bug = move |seed: u64| bugs.get(seed as usize % bugs.len().max(1)).copied();
     Check::new(hello, move |dir, seed| Toy::open(dir, level, bug(seed)))
         .jobs(1)
-        .timeout(crate::PATIENCE)
+        .timeout(crate::support::PATIENCE)
 }
 
 pub(crate) struct Toy {

@@ -5,6 +5,7 @@ use std::fs;
 use cobbledb_conformance::{Begin, BuiltIn, Check, Isolation, KeyRange, Scenario, Step, Value};
 
 use super::flawed::unisolated;
+use crate::support;
 
 fn page_of(check: &Check, scenario: &Scenario) -> String {
     let dir = tempfile::tempdir().unwrap();
@@ -28,9 +29,8 @@ fn text(page: &str) -> String {
         .fold(text, |text, c| text.replace(&format!("&#{};", u32::from(c)), &c.to_string()))
 }
 
-fn assert_says(page: &str, phrases: &[&str]) {
-    let text = text(page);
-    phrases.iter().for_each(|phrase| assert!(text.contains(phrase), "no `{phrase}` in: {text}"));
+fn assert_shows(page: &str, phrases: &[&str]) {
+    support::assert_says(&text(page), phrases);
 }
 
 fn begin(txn: u64) -> Step {
@@ -63,7 +63,7 @@ fn a_wrong_read_comes_with_the_versions_that_make_up_the_value_due() {
         begin(6), incr(6, "n", 0), Step::Abort { txn: 6 },
         get(4, "n"),
     ]);
-    assert_says(
+    assert_shows(
         &page,
         &[
             "read 7 due 11",
@@ -78,17 +78,17 @@ fn a_wrong_read_comes_with_the_versions_that_make_up_the_value_due() {
         ],
     );
     // T1 to T2 and T3, each of those to T4 and T5, and T5 to T6.
-    assert_eq!(page.matches(r#"class="edge""#).count(), 7);
+    assert_eq!(page.matches("class='arrow'").count(), 7);
 }
 
 fn anomaly(path: &str, runs_at: Isolation) -> String {
-    let path = format!("{}/scenarios/anomalies/{path}.jsonl", env!("CARGO_MANIFEST_DIR"));
+    let path = support::path(&format!("conformance/scenarios/anomalies/{path}.jsonl"));
     page_of(&BuiltIn::Map.check(runs_at), &Scenario::open(path).unwrap())
 }
 
 #[test]
 fn a_cycle_comes_with_the_reason_for_each_link() {
-    assert_says(
+    assert_shows(
         &anomaly("serializable/g2-read-only", Isolation::Snapshot),
         &[
             r#"T2 must precede T3 , because it read "poll" without seeing"#,
@@ -100,7 +100,7 @@ fn a_cycle_comes_with_the_reason_for_each_link() {
 
 #[test]
 fn a_write_conflict_shows_both_commits() {
-    assert_says(
+    assert_shows(
         &anomaly("snapshot/p4-lost-update", Isolation::Causal),
         &[
             r#"put "rice, figs" committed after the snapshot"#,
@@ -113,7 +113,7 @@ fn a_write_conflict_shows_both_commits() {
 #[test]
 fn a_disordered_scan_shows_the_key_that_is_out_of_place() {
     let scan = Step::Scan { txn: 1, range: KeyRange::default(), reverse: true };
-    assert_says(
+    assert_shows(
         &page(vec![begin(1), put(1, "a", 1), put(1, "b", 2), scan]),
         &[r#"2 "b" out of order"#],
     );
@@ -147,7 +147,7 @@ fn a_hostile_log_stays_text_even_if_no_step_ran() {
     let page =
         page_of(&Check::command(["sh", "-c", script, HOSTILE]), &Scenario::new(vec![begin(1)]));
     assert_is_inert(&page);
-    assert_says(&page, &["The subject's log </pre></svg>"]);
+    assert_shows(&page, &["The subject's log </pre></svg>"]);
 }
 
 #[test]
@@ -161,7 +161,7 @@ fn a_long_run_gives_a_small_page_that_keeps_what_bears_on_the_failure() {
     steps.extend([begin(3000), begin(3001), incr(3001, "n", 5), get(3000, "n")]);
     let page = page(steps);
     assert!(page.len() < 100_000, "{} bytes", page.len());
-    assert_says(
+    assert_shows(
         &page,
         &[
             "read 1304 due 1299",

@@ -1,25 +1,14 @@
 //! The scenario files of this repository, on every built-in store.
 
 use std::fs;
-use std::path::{Path, PathBuf};
 
 use cobbledb_conformance::{BuiltIn, Error, Isolation, Scenario};
 
-fn root() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("scenarios")
-}
-
-fn files(dir: &Path) -> Vec<PathBuf> {
-    let mut paths = Vec::from_iter(fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path()));
-    paths.sort();
-    let paths =
-        paths.into_iter().flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] });
-    paths.filter(|path| path.extension().is_some_and(|extension| extension == "jsonl")).collect()
-}
+use crate::support::{files, path};
 
 #[test]
 fn every_scenario_passes_on_every_store_that_has_its_features() {
-    let files = files(&root());
+    let files = files(&path("conformance/scenarios"), "jsonl");
     assert!(files.len() >= 42);
     for path in files {
         let scenario = Scenario::open(&path).unwrap();
@@ -39,7 +28,9 @@ fn every_scenario_passes_on_every_store_that_has_its_features() {
 
 #[test]
 fn an_anomaly_fails_on_a_causal_store_exactly_where_its_level_prevents_it_by_refusing() {
-    let of = |level: Isolation| files(&root().join("anomalies").join(level.name()));
+    let of = |level: Isolation| {
+        files(&path(&format!("conformance/scenarios/anomalies/{level}")), "jsonl")
+    };
     for (&level, refusing) in Isolation::ALL.iter().zip([0, 5, 9]) {
         assert_eq!(of(level).len(), 14);
         let mut failed = 0;

@@ -1,4 +1,4 @@
-//! Why a campaign ends early.
+//! A violation under faults, with the faults that led to it.
 
 use std::fmt;
 use std::path::Path;
@@ -9,28 +9,7 @@ use crate::disk::Disk;
 use crate::protocol::Cause;
 use crate::subject::{Trouble, catch};
 
-pub(super) enum Stop {
-    Trouble(Trouble),
-    OutOfTime,
-}
-
-pub(super) type Outcome<T = ()> = Result<T, Stop>;
-
-impl<T: Into<Trouble>> From<T> for Stop {
-    fn from(trouble: T) -> Self {
-        Self::Trouble(trouble.into())
-    }
-}
-
-impl Stop {
-    /// Changes the cause, if it is a violation.
-    pub(super) fn map(self, change: impl FnOnce(Cause) -> Cause) -> Self {
-        match self {
-            Self::Trouble(Trouble::Violation(cause)) => change(cause).into(),
-            other => other,
-        }
-    }
-}
+pub(super) type Outcome<T = ()> = Result<T, Trouble>;
 
 /// The file that an error is about.
 pub(super) fn path_of(error: &cobbledb::Error) -> Option<&Path> {
@@ -57,23 +36,16 @@ pub(super) fn failed_recovery(disk: &Disk, error: &cobbledb::Error) -> Cause {
     Cause::FailedRecovery(error.to_string(), broken)
 }
 
-/// Runs `work`, and tells any violation in it of the `fault` that came first.
+/// Runs `work`, in which a panic is a violation too, and tells any of the `fault` that came first.
 pub(super) fn after<T>(fault: impl fmt::Display, work: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
-    prefixed(format_args!("{fault}; then "), work)
+    guarded(work).map_err(|trouble| told(format_args!("{fault}; then "), trouble))
 }
 
-/// Runs `work`, in which a panic is a violation too, and puts `words` before the story of any.
-pub(super) fn prefixed<T>(
-    words: impl fmt::Display,
-    work: impl FnOnce() -> Outcome<T>,
-) -> Outcome<T> {
-    let outcome = catch(work).unwrap_or_else(|exit| Err(Cause::Exit(exit).into()));
-    outcome.map_err(|stop| {
-        stop.map(|cause| match cause {
-            Cause::UnderFaults(later, cause) => {
-                Cause::UnderFaults(format!("{words}{later}"), cause)
-            }
-            cause => Cause::UnderFaults(words.to_string(), cause.into()),
-        })
-    })
+pub(super) fn guarded<T>(work: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
+    catch(work).unwrap_or_else(|exit| Err(Cause::Exit(exit).into()))
+}
+
+/// Puts `words` before the story of a violation.
+pub(super) fn told(words: impl fmt::Display, trouble: Trouble) -> Trouble {
+    trouble.map(|cause| Cause::UnderFaults(words.to_string(), cause.into()))
 }

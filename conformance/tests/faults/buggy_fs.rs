@@ -33,18 +33,18 @@ pub(crate) trait Bug: Debug + Default + Send + Sync + 'static {
 }
 
 #[derive(Debug)]
-pub(crate) struct Meddler<B> {
+pub(crate) struct BuggyFs<B> {
     fs: Arc<dyn Fs>,
     bug: Arc<B>,
 }
 
-impl<B: Bug> Meddler<B> {
+impl<B: Bug> BuggyFs<B> {
     pub(crate) fn over(fs: Arc<dyn Fs>) -> Arc<dyn Fs> {
         Arc::new(Self { fs, bug: Arc::default() })
     }
 }
 
-impl<B: Bug> Fs for Meddler<B> {
+impl<B: Bug> Fs for BuggyFs<B> {
     fn create(&self, path: &Path) -> io::Result<Box<dyn File>> {
         let (real, fs, bug) = (self.fs.create(path)?, self.fs.clone(), self.bug.clone());
         Ok(Box::new(Created { real, path: path.into(), fs, bug }))
