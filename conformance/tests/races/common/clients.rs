@@ -10,10 +10,11 @@ use cobbledb::{
     store::{Direction, Snapshots, Store, TxnId},
     txn::{Coordinator, Manager},
 };
+use cobbledb_conformance::race::{End, Entry};
 use cobbledb_spec::{Effect, Isolation, Key, Op, Outcome, Timestamp, Transaction};
 
 use super::{
-    judge::{End, Entry, History},
+    history::History,
     recording::RecordingStore,
     runtime::{Threads, together},
     script::{Action, LevelledCall, Script, Start, Step},

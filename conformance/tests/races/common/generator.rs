@@ -7,13 +7,10 @@
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use cobbledb::internal::{Runtime, TimestampGenerator};
-use cobbledb_spec::{Effect, Isolation, Op, Outcome, Timestamp, Transaction, Value};
+use cobbledb_conformance::history;
+use cobbledb_spec::{Effect, Isolation, MergeRule, Op, Outcome, Timestamp, Transaction, Value};
 
-use super::{
-    Reached,
-    judge::{self, Verdict},
-    runtime::together,
-};
+use super::{Reached, Verdict, runtime::together};
 
 /// The procedures of the paper's Algorithm 1. Timestamps start at zero.
 pub(crate) trait Generator: Send + Sync + 'static {
@@ -65,5 +62,6 @@ pub(crate) fn race<R: Runtime, G: Generator>(writers: usize) -> Verdict<Reached>
     let mut reached = Reached::default();
     let was_held_back = |[writer, reader]: &[Transaction; 2]| !writer.is_visible_at(reader.st);
     reached.note("commit held back by an earlier one", pairs.iter().any(was_held_back));
-    judge::spec(pairs.into_flattened()).map(|()| reached)
+    let verdict = history::verify(pairs.as_flattened(), MergeRule::ObservedReset);
+    verdict.map(|_| reached).map_err(|broken| format!("{}: {broken}", broken.proposition()))
 }

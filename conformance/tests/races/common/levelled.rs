@@ -11,12 +11,7 @@ use cobbledb::{
 };
 use cobbledb_conformance::sim::Disk;
 
-use super::{
-    Reached,
-    clients::Backend,
-    judge::{History, Oracle, Verdict},
-    script::LevelledCall,
-};
+use super::{Reached, Verdict, clients::Backend, history::History, script::LevelledCall};
 
 pub(crate) const DB: &str = "db";
 
@@ -49,14 +44,9 @@ impl<R: Runtime> LevelledBackend<R> {
     }
 
     /// Judges the backups in `root`, which is where they were made as a new process sees it.
-    pub(crate) fn judge_backups(
-        &self,
-        root: &Location,
-        history: &History,
-        oracle: Oracle,
-    ) -> Verdict {
+    pub(crate) fn judge_backups(&self, root: &Location, history: &History) -> Verdict {
         for (name, owed) in self.backups.lock().unwrap().iter() {
-            let judged = history.judge_survivors(&recover(root.join(name))?, *owed, oracle);
+            let judged = history.judge_recovery(&recover(root.join(name))?, *owed);
             judged.map_err(|failure| format!("{failure}\nin {name}"))?;
         }
         Ok(())

@@ -8,7 +8,7 @@
 
 pub(crate) mod clients;
 pub(crate) mod generator;
-pub(crate) mod judge;
+pub(crate) mod history;
 pub(crate) mod levelled;
 pub(crate) mod planted;
 mod recording;
@@ -16,6 +16,9 @@ pub(crate) mod runtime;
 pub(crate) mod script;
 
 use std::{collections::BTreeMap, env, str::FromStr};
+
+/// A failure begins with the name of the broken proposition, if there is one.
+pub(crate) type Verdict<T = ()> = Result<T, String>;
 
 /// The situations that a search has been in, with the number of executions for each.
 #[derive(Clone, Debug, Default)]

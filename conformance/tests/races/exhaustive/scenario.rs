@@ -7,9 +7,8 @@ use cobbledb_conformance::sim::{Disk, Fault, Op};
 
 use super::stores::{CHECKPOINTED, Kind};
 use crate::common::{
-    Reached,
+    Reached, Verdict,
     clients::{Backend, Clients},
-    judge::{self, Verdict},
     runtime::{PAUSES, SLEEPS, Threads},
     script::{Script, get, transact},
 };
@@ -75,12 +74,12 @@ impl Scenario {
             reached.note("spin, then sleep", has_slept);
             reached.note("spin without sleep", !has_slept && reached.has("group commit"));
         }
-        history.judge(judge::spec)?;
 
         disk.lose_power();
         let recovered = kind.recover(disk.fork(0).location(PATH));
-        if let Some(contents) = recovered.map_err(|error| format!("recovery fails: {error}"))? {
-            history.judge_survivors(&contents, history.visible(), judge::spec)?;
+        match recovered.map_err(|error| format!("recovery fails: {error}"))? {
+            Some(contents) => _ = history.judge_recovery(&contents, history.visible())?,
+            None => history.judge()?,
         }
         Ok(history.reached)
     }

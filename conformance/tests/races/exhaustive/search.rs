@@ -11,8 +11,7 @@ use std::{
 use cobbledb::internal::Runtime;
 
 use crate::common::{
-    Reached,
-    judge::Verdict,
+    Reached, Verdict,
     runtime::{PAUSES, SLEEPS, runtime},
     setting,
 };

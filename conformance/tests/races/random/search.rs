@@ -19,7 +19,7 @@ use shuttle::{
     scheduler::{PctScheduler, RandomScheduler},
 };
 
-use crate::common::{Reached, judge::Verdict, runtime::runtime, setting};
+use crate::common::{Reached, Verdict, runtime::runtime, setting};
 
 pub(crate) const REPLAY: &str = "COBBLEDB_REPLAY";
 pub(crate) const FIRST_SEED: &str = "COBBLEDB_FIRST_SEED";

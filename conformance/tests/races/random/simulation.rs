@@ -17,9 +17,8 @@ use fastrand::Rng;
 use crate::{
     common::levelled::{DB, LevelledBackend, recover},
     common::{
-        Reached,
+        Reached, Verdict,
         clients::Clients,
-        judge::{self, Verdict},
         planted::AppliesLate,
         runtime::Threads,
         script::{Action, Script, scan, transact},
@@ -72,13 +71,12 @@ pub(crate) fn simulate(rng: &mut Rng, bug: Option<Bug>) -> Verdict<Reached> {
     let (history, mut reached) = (clients.take_history(), backend.reached());
     disk.lose_power();
     let _ = backend.store.close();
-    history.judge(judge::spec)?;
 
     let root = disk.fork(0).location("/");
     let (visible, contents) = (history.visible(), recover(root.join(DB))?);
     let owed = if is_synced { visible } else { history.persisted.min(visible) };
-    let survived = history.judge_survivors(&contents, owed, judge::spec)?;
-    backend.judge_backups(&root, &history, judge::spec)?;
+    let survived = history.judge_recovery(&contents, owed)?;
+    backend.judge_backups(&root, &history)?;
 
     reached.note("buffered commit lost", survived < visible);
     reached.note("unacknowledged commit survived", survived > visible);

@@ -10,8 +10,7 @@ use cobbledb::{
 
 use crate::{
     common::{
-        Reached, generator,
-        judge::Verdict,
+        Reached, Verdict, generator,
         planted::{Algorithm1, AppliesLate, OneSlot},
         script::{Script, apply, get, transact},
     },

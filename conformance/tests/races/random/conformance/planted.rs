@@ -5,7 +5,7 @@ use std::{env, process::Command};
 use fastrand::Rng;
 
 use crate::{
-    common::{Reached, generator, judge::Verdict, planted::Algorithm1},
+    common::{Reached, Verdict, generator, planted::Algorithm1},
     random::search::{Execution, FIRST_SEED, REPLAY, Scheduler, Shuttle, search},
     random::simulation::{Bug, simulate},
 };

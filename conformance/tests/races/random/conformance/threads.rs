@@ -10,9 +10,8 @@ use fastrand::Rng;
 use crate::{
     common::levelled::{DB, LevelledBackend, recover},
     common::{
-        Reached,
+        Reached, Verdict,
         clients::Clients,
-        judge::{self, Verdict},
         script::{Action, scan, transact},
     },
     random::search::seeds,
@@ -50,9 +49,8 @@ fn run(seed: u64) -> Verdict<Reached> {
     clients.alone(&[transact(levels[0], [scan()]), Action::Close]);
 
     let history = clients.take_history();
-    history.judge(judge::fast)?;
-    history.judge_survivors(&recover(root.join(DB))?, Timestamp::MAX, judge::fast)?;
-    backend.judge_backups(&root, &history, judge::fast)?;
+    history.judge_recovery(&recover(root.join(DB))?, Timestamp::MAX)?;
+    backend.judge_backups(&root, &history)?;
     let mut reached = backend.reached();
     reached.add(history.reached);
     Ok(reached)
