@@ -105,7 +105,12 @@ impl Check {
             campaigns: Vec::new(),
             campaign_one_in: 1,
             jobs: std::thread::available_parallelism().map_or(1, NonZero::get),
-            patience: Patience { step: timeout, open: timeout, interrupted: Arc::default() },
+            patience: Patience {
+                step: timeout,
+                open: timeout,
+                interrupted: Arc::default(),
+                warnings: Default::default(),
+            },
             shrink_time: Duration::from_secs(40),
             progress: None,
         }
@@ -116,7 +121,8 @@ impl Check {
         Self { isolation: Some(level), ..self }
     }
 
-    /// Chooses the cases. The same seed gives the same ones, in the same order.
+    /// Chooses the cases. The same seed gives the same ones, in the same order. The seed that a
+    /// [`Failure`] shows puts that failure's case first.
     pub fn seed(self, seed: u64) -> Self {
         Self { seed, ..self }
     }
@@ -155,6 +161,12 @@ impl Check {
         Self { campaigns: campaigns.into_iter().collect(), campaign_one_in: one_in.max(1), ..self }
     }
 
+    /// Makes an unknown field or feature an error. Otherwise each gets a warning on standard error.
+    pub fn strict(mut self, strict: bool) -> Self {
+        self.patience.warnings.is_strict = strict;
+        self
+    }
+
     /// Runs this many subjects side by side, each with its own directory.
     pub fn jobs(self, jobs: usize) -> Self {
         Self { jobs: jobs.max(1), ..self }
@@ -176,7 +188,8 @@ impl Check {
         Self { progress: Some(Arc::new(report)), ..self }
     }
 
-    /// Once `flag` is set, stops the subject, cleans up and returns [`Error::Interrupted`].
+    /// Once `flag` is set, stops the subject, cleans up and returns [`Error::Interrupted`]. A violation
+    /// that has been found by then is reported instead, shrunk as far as it is.
     pub fn interrupted_by(mut self, flag: Arc<AtomicBool>) -> Self {
         self.patience.interrupted = flag;
         self
@@ -197,6 +210,7 @@ impl Check {
 
     /// Runs one scenario, and holds every reply to the oracle and to the scenario's expectations.
     pub fn replay(&self, scenario: &Scenario) -> Result<Option<Failure>, Error> {
+        self.patience.warnings.give(scenario.warnings())?;
         let mut driver = self.launch(&self.patience)?;
         let terms = self.terms(driver.hello(), scenario.isolation);
         let mut scenario = scenario.clone();

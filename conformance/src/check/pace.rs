@@ -81,7 +81,7 @@ impl Pacer {
         // case every time.
         let limit = self.limit.as_secs_f64();
         let is_early = self.typical > 0.0 && self.spent.iter().sum::<f64>() < limit / 10.0;
-        if class == 0 || (is_early && seconds < limit / 50.0) {
+        if class == 0 || number == 0 || (is_early && seconds < limit / 50.0) {
             self.class_running = class;
             return Some((number, case));
         }

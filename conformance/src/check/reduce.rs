@@ -1,6 +1,7 @@
 //! From the failures that a search found to the counterexamples that it reports.
 
 use std::collections::{BTreeSet, HashSet};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::shrink::{Shrinker, attempt, sent_steps};
@@ -8,7 +9,7 @@ use super::{Check, Progress};
 use crate::generate::Menu;
 use crate::protocol::{Cause, Error, Exit, Kind, Scenario, Step};
 use crate::report::Failure;
-use crate::subject::Driver;
+use crate::subject::{Driver, Patience};
 
 /// How often a failure is repeated to learn whether it is flaky, and how often at most.
 const TRIALS: u32 = 10;
@@ -17,6 +18,7 @@ const MAX_TRIALS: u32 = 40;
 const SHORT_TIMEOUT: Duration = Duration::from_millis(500);
 /// With several failures, all shrinking together takes at most this many times the limit for one.
 const SHRINK_TIMES: u32 = 2;
+const INTERRUPTED: &str = "Not shrunk: the check was interrupted.";
 
 /// What tells one kind of failure from another, when a check keeps going.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -53,9 +55,7 @@ pub(super) fn reduce(
     for failure in found {
         check.report(Progress::Shrinking(failure.events.len()));
         let failure = Reduction { check, menu, start: Instant::now(), time }.shrink(failure)?;
-        if check.is_interrupted() {
-            return Err(Error::Interrupted);
-        } else if signatures.insert(Signature::of(&failure)) {
+        if signatures.insert(Signature::of(&failure)) {
             distinct.push(failure);
         }
     }
@@ -86,8 +86,12 @@ impl Reduction<'_> {
             return Ok(found);
         }
         let Ok(mut driver) = self.check.launch(&patience) else { return Ok(found) };
-        let Some(mut attempts) = self.attempts_needed(&mut *driver, &found.scenario, kind, 1)
-        else {
+        let needed = self.attempts_needed(&mut *driver, &found.scenario, kind, 1);
+        let Some(mut attempts) = needed.filter(|_| !self.check.is_interrupted()) else {
+            if self.check.is_interrupted() {
+                found.notes.push(INTERRUPTED.to_owned());
+                return Ok(found);
+            }
             found.scenario.attempts = Some(MAX_TRIALS);
             found.notes.push("It failed once and not again, so it is not shrunk.".to_owned());
             return Ok(found);
@@ -124,12 +128,21 @@ impl Reduction<'_> {
         let Shrinker { mut best, kind, .. } = shrinker;
         drop(driver);
 
+        if self.check.is_interrupted() && matches!(found.cause, Cause::Hang(_)) {
+            // Seeing it once more would take the whole timeout.
+            found.notes.push(INTERRUPTED.to_owned());
+            return Ok(found);
+        }
         best.attempts = (attempts > 1).then_some(attempts * 10);
         let Some(mut failure) = self.repeat(&best, kind)? else {
             found.notes.push("No smaller scenario failed in a newly started subject.".to_owned());
             return Ok(found);
         };
-        let limit = if is_cut_short { ", until the time for that ran out" } else { "" };
+        let limit = match is_cut_short {
+            true if self.check.is_interrupted() => ", until the check was interrupted",
+            true => ", until the time for that ran out",
+            false => "",
+        };
         failure.notes.push(format!("Shrunk from {length} steps{limit}."));
         if attempts > 1 {
             failure.notes.push("It does not fail every time, so `replay` repeats it.".to_owned());
@@ -149,17 +162,23 @@ impl Reduction<'_> {
         let (start, terms) = (Instant::now(), self.check.terms(&self.menu.hello, None));
         let (mut trials, mut failures) = (0, 0);
         let time = |failures| self.time / if failures > 0 { 16 } else { 2 };
-        while trials < MAX_TRIALS && failures < enough && start.elapsed() < time(failures) {
+        while trials < MAX_TRIALS
+            && failures < enough
+            && start.elapsed() < time(failures)
+            && !self.check.is_interrupted()
+        {
             trials += 1;
             failures += u32::from(matches!(attempt(driver, terms, case, kind), Ok(Some(_))));
         }
         (failures > 0).then(|| if failures == trials { 1 } else { 2 * trials / failures + 1 })
     }
 
-    /// Runs `case` on a new subject, as `replay` will.
+    /// Runs `case` on a new subject, as `replay` will. An interrupt waits for one attempt, so that
+    /// the shrinking so far is not lost.
     fn repeat(&self, case: &Scenario, kind: Kind) -> Result<Option<Failure>, Error> {
         let (start, terms) = (Instant::now(), self.check.terms(&self.menu.hello, None));
-        let Ok(mut driver) = self.check.launch(&self.check.patience) else { return Ok(None) };
+        let patience = Patience { interrupted: Arc::default(), ..self.check.patience.clone() };
+        let Ok(mut driver) = self.check.launch(&patience) else { return Ok(None) };
         for tried in 1..=MAX_TRIALS.max(case.attempts.unwrap_or(0)) {
             match attempt(&mut *driver, terms, case, kind) {
                 Ok(Some(run)) => {
@@ -167,7 +186,7 @@ impl Reduction<'_> {
                     case.attempts = case.attempts.or((tried > 1).then_some(tried * 10));
                     return self.check.failure(&mut *driver, terms, &case, run);
                 }
-                Ok(None) if start.elapsed() <= self.time / 4 => {}
+                Ok(None) if start.elapsed() <= self.time / 4 && !self.check.is_interrupted() => {}
                 _ => break,
             }
         }

@@ -107,7 +107,7 @@ pub(super) fn search(check: &Check, omitted: Omissions) -> Result<Found, Error> 
     failures.sort_by_key(|(number, _)| *number);
     failures.truncate(if check.keep_going { usize::MAX } else { 1 });
     match (error, started) {
-        _ if check.is_interrupted() => Err(Error::Interrupted),
+        _ if check.is_interrupted() && failures.is_empty() => Err(Error::Interrupted),
         (Some(error @ Error::Disagreement(_)), _) => Err(error),
         (Some(error), _) if failures.is_empty() => Err(error),
         (_, started) => {
@@ -201,12 +201,17 @@ impl Search {
     }
 
     /// The next case of this shard: its number, and its seed. Seeds stay below 2³¹ in all but the
-    /// longest searches, so that a subject in any language can take them.
+    /// longest searches, so that a subject in any language can take them. The first case has
+    /// the check's own seed, so that the seed of a failure repeats it.
     fn take_seed(&self) -> (u64, u64) {
         let (index, count) = self.check.shard;
         let number =
             self.next.fetch_add(1, Relaxed).saturating_mul(count).saturating_add(index % count);
-        (number, fastrand::Rng::with_seed(self.check.seed).u64(..1 << 30).wrapping_add(number))
+        let seed = self.check.seed;
+        match number {
+            0 if seed < 1 << 31 => (0, seed),
+            _ => (number, fastrand::Rng::with_seed(seed).u64(..1 << 30).wrapping_add(number)),
+        }
     }
 
     /// The campaign of faults for the case of `seed`, if it is one of those that have one.
@@ -245,7 +250,10 @@ impl Search {
     /// Keeps the earliest failure, or when going on the shortest of each signature.
     fn record(&self, number: u64, failure: Failure) {
         let keep_going = self.check.keep_going;
-        if !keep_going {
+        if self.check.is_interrupted() {
+            // The signal may have reached the subject too.
+            return;
+        } else if !keep_going {
             self.end.fetch_min(number, Relaxed);
         }
         let (failures, signature) = (&mut lock(&self.state).failures, Signature::of(&failure));

@@ -11,6 +11,7 @@ use cobbledb_spec::Isolation;
 
 use super::{History, record};
 use crate::oracle::table::{Batch, Table};
+use crate::protocol::unknown::{UnknownWords, Watched};
 
 /// A line holds a whole transaction, with the entries of its scans.
 const MAX_LINE_BYTES: usize = 64 << 20;
@@ -32,7 +33,11 @@ impl History {
 
     fn from_lines(mut reader: Reader, isolation: Isolation) -> Result<Self, Error> {
         let name = &reader.name().to_owned();
-        let mut table = Table::default();
+        let (mut table, mut unknown) = (Table::default(), UnknownWords::default());
+        let mut append = |(batch, words)| {
+            table.append(batch);
+            unknown.append(words);
+        };
         thread::scope(|scope| {
             let mut parsers = VecDeque::new();
             loop {
@@ -42,7 +47,7 @@ impl History {
                     // Errors come in the order of their lines.
                     let last = chunk.parse(name, isolation);
                     for batch in parsers.into_iter().map(join).chain([last]) {
-                        table.append(batch?);
+                        append(batch?);
                     }
                     return more;
                 }
@@ -50,12 +55,12 @@ impl History {
                 if parsers.len() > MAX_PARSERS
                     && let Some(oldest) = parsers.pop_front()
                 {
-                    table.append(join(oldest)?);
+                    append(join(oldest)?);
                 }
             }
         })?;
         check_names(&table, name)?;
-        Ok(Self { table, pending: Batch::default() })
+        Ok(Self { table, pending: Batch::default(), warnings: unknown.in_file(name).collect() })
     }
 }
 
@@ -84,13 +89,15 @@ impl Chunk {
         Ok(true)
     }
 
-    fn parse(self, file: &str, isolation: Isolation) -> Result<Batch, Error> {
-        let mut batch = Batch::default();
+    fn parse(self, file: &str, isolation: Isolation) -> Result<(Batch, UnknownWords), Error> {
+        let (mut batch, mut unknown) = (Batch::default(), UnknownWords::default());
         for (number, place) in self.lines {
-            let txn = record::parse(Line::new(file, number, &self.text[place]), isolation)?;
+            let Watched(txn, words) =
+                record::watch(Line::new(file, number, &self.text[place]), isolation)?;
             batch.push(&txn, Some(number));
+            unknown.add(number, words);
         }
-        Ok(batch)
+        Ok((batch, unknown))
     }
 }
 

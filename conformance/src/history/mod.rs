@@ -34,6 +34,8 @@ mod wrong_read;
 use cobbledb_spec::{Isolation, MergeRule, Outcome, Proposition, Trace, Transaction};
 use serde::Serialize;
 
+#[doc(hidden)]
+pub use self::record::parse;
 pub use self::record::write;
 use self::violation::Finding;
 pub use self::violation::Violation;
@@ -41,6 +43,7 @@ use crate::oracle::cycle;
 use crate::oracle::order::Order;
 use crate::oracle::table::{Batch, Step, Table};
 use crate::protocol::Error;
+use crate::protocol::unknown::Warnings;
 
 /// Of a history that passes, the spec judges the earliest transactions on the first keys, up to these
 /// numbers of transactions, keys and steps.
@@ -64,6 +67,7 @@ pub fn verify<'a>(
 pub struct History {
     table: Table,
     pending: Batch,
+    warnings: Vec<String>,
 }
 
 impl History {
@@ -80,6 +84,14 @@ impl History {
         }
     }
 
+    /// Warns on standard error of each unknown field in its file, since a misspelt one may change the
+    /// verdict. If `strict`, they are an error instead.
+    pub fn check_fields(&self, strict: bool) -> Result<(), Error> {
+        let mut warnings = Warnings::default();
+        warnings.is_strict = strict;
+        warnings.give(self.warnings.iter().cloned())
+    }
+
     /// Judges the history, and stops at the first violation.
     ///
     /// # Panics
@@ -92,7 +104,7 @@ impl History {
     /// The same, with a disagreement as an error.
     #[doc(hidden)]
     pub fn try_verify(self, rule: MergeRule) -> Result<Result<Summary, Violation>, Error> {
-        let Self { mut table, pending } = self;
+        let Self { mut table, pending, .. } = self;
         table.append(pending);
         let (summary, order) = (Summary::of(&table), Order::of(&table));
         let mut commits = table.txns.iter().filter(|txn| txn.outcome != Outcome::Aborted);

@@ -6,9 +6,18 @@ use cobbledb_jsonl::{Error, Json, Line, form};
 use cobbledb_spec::{Effect, Isolation, Key, KeyRange, Op, Outcome, Timestamp, Transaction, Value};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
+use crate::protocol::unknown::{Unknown, Watched};
+
 /// The transaction on `line`, which is at `isolation` unless it names a level.
-pub(super) fn parse(line: Line, isolation: Isolation) -> Result<Transaction, Error> {
-    line.parse::<Record<Parsed>>()?.into_transaction(isolation).map_err(|cause| line.error(cause))
+pub fn parse(line: Line, isolation: Isolation) -> Result<Transaction, Error> {
+    watch(line, isolation).map(|watched| watched.0)
+}
+
+/// The same, with the fields that mean nothing.
+pub(super) fn watch(line: Line, isolation: Isolation) -> Result<Watched<Transaction>, Error> {
+    let Watched(mut record, mut unknown) = line.parse::<Watched<Record<Parsed>>>()?;
+    record.ops.iter_mut().for_each(|op| unknown.append(&mut op.1));
+    Ok(Watched(record.into_transaction(isolation).map_err(|cause| line.error(cause))?, unknown))
 }
 
 /// Writes `txn` as one line of a history file.
@@ -109,7 +118,7 @@ impl<'a> From<&'a Op> for Written<'a> {
 
 /// An op of a file. It is read as one flat struct, because serde reads a tagged enum through a copy,
 /// which is several times slower.
-struct Parsed(Op);
+struct Parsed(Op, Vec<Unknown>);
 
 #[derive(Deserialize)]
 #[serde(expecting = "an op, such as {\"op\":\"get\",\"key\":\"x\",\"value\":5}")]
@@ -147,7 +156,8 @@ fn given<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Option<Value>>, D:
 
 impl<'de> Deserialize<'de> for Parsed {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        Fields::deserialize(from)?.into_op().map(Self).map_err(de::Error::custom)
+        let Watched(fields, unknown) = Watched::<Fields>::deserialize(from)?;
+        Ok(Self(fields.into_op().map_err(de::Error::custom)?, unknown))
     }
 }
 

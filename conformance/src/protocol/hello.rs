@@ -7,6 +7,7 @@ use cobbledb_spec::{Isolation, MergeRule};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::named_enum;
+use super::unknown::{Unknown, Watched};
 
 named_enum! {
     /// A kind of step that a subject takes, or a promise that it makes.
@@ -128,6 +129,18 @@ impl Hello {
     /// Whether it has `feature`.
     pub fn has(&self, feature: Feature) -> bool {
         self.features.contains(&feature)
+    }
+
+    /// Reads the `line` that answers `hello`.
+    pub(crate) fn read(line: &[u8]) -> serde_json::Result<Watched<Self>> {
+        let fields: serde_json::Value =
+            serde_json::from_slice::<serde_json::Map<_, _>>(line)?.into();
+        let Watched(hello, mut unknown) = Watched::deserialize(&fields)?;
+        let names =
+            fields["features"].as_array().into_iter().flatten().filter_map(|it| it.as_str());
+        let names = names.filter(|name| Feature::named(name).is_none());
+        unknown.extend(names.map(|name| Unknown::Feature(name.to_owned())));
+        Ok(Watched(hello, unknown))
     }
 
     /// Holds it to its promises, at the level `held` or else the one that it claims.

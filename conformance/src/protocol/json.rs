@@ -8,6 +8,7 @@ use serde::de::IgnoredAny;
 use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::unknown::{Unknown, Watched};
 use super::{Begin, Campaign, Reply, Step, SubjectError};
 
 /// Every field that a request or a line of a scenario can have.
@@ -148,7 +149,11 @@ impl Serialize for Reply {
 }
 
 /// Reads the `line` that answers a `step`, or an `open`. An error says why it is no reply at all.
-pub(crate) fn read_reply(line: &[u8], step: Option<&Step>) -> Result<Reply, String> {
+pub(crate) fn read_reply(
+    line: &[u8],
+    step: Option<&Step>,
+    unknown: &mut Vec<Unknown>,
+) -> Result<Reply, String> {
     #[derive(Deserialize)]
     #[serde(bound = "V: Deserialize<'de>, E: Deserialize<'de>")]
     struct Fields<V, E> {
@@ -166,9 +171,12 @@ pub(crate) fn read_reply(line: &[u8], step: Option<&Step>) -> Result<Reply, Stri
     if !line.trim_ascii_start().starts_with(b"{") {
         return Err("it is not a JSON object".to_owned());
     }
-    let parsed = serde_json::from_slice::<Fields<Json<Option<Value>>, Json<Vec<_>>>>(line);
+    let parsed = serde_json::from_slice::<Watched<Fields<Json<Option<Value>>, Json<Vec<_>>>>>(line);
     let fields = match parsed {
-        Ok(fields) => fields,
+        Ok(Watched(fields, words)) => {
+            *unknown = words;
+            fields
+        }
         // A reply of the right shape that holds what no key can, such as a counter beyond 64 bits
         // or a deleted entry, is the store's mistake and not the adapter's.
         Err(impossible) => {

@@ -9,6 +9,7 @@ mod names;
 mod scenario;
 pub(crate) mod show;
 mod step;
+pub(crate) mod unknown;
 
 pub use self::campaign::Campaign;
 pub(crate) use self::cause::{Cause, Exit, Kind, Stage};

@@ -11,6 +11,7 @@ use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
 use super::json::{Request, write_step};
+use super::unknown::{Unknown, UnknownWords, Watched};
 use super::{Campaign, Error, Feature, Hello, Reply, Step, SubjectError};
 
 /// Room for a value of 64 MiB in hex.
@@ -36,6 +37,7 @@ pub struct Scenario {
     pub(crate) expected: BTreeMap<usize, Reply>,
     file: Option<String>,
     lines: Vec<u64>,
+    unknown: UnknownWords,
 }
 
 impl Scenario {
@@ -76,7 +78,9 @@ impl Scenario {
         let mut scenario = Self { file: Some(reader.name().to_owned()), ..Self::default() };
         let mut is_first = true;
         while let Some(line) = reader.next_line()? {
-            let added = match line.parse::<Request>()? {
+            let Watched(request, unknown) = line.parse::<Watched<Request>>()?;
+            scenario.unknown.add(line.number(), unknown);
+            let added = match request {
                 header if header.op == "scenario" && is_first => {
                     (scenario.isolation, scenario.attempts) = (header.isolation, header.attempts);
                     scenario.faults = header.faults;
@@ -87,6 +91,9 @@ impl Scenario {
                 request => scenario.add(request, line.number()),
             };
             added.map_err(|cause| line.error(cause))?;
+            if let Some(step) = scenario.steps.last() {
+                scenario.unknown.add(line.number(), misplaced(line.text(), step));
+            }
             is_first = false;
         }
         scenario.check_transactions()?;
@@ -194,10 +201,31 @@ impl Scenario {
         cobbledb_jsonl::Error::new(file, line.filter(|_| step < self.steps.len()), cause).into()
     }
 
+    /// A sentence for each word of its file that has no effect.
+    pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
+        self.unknown.in_file(self.file.as_deref().unwrap_or_default())
+    }
+
     /// Where a step stands in its file.
     pub(crate) fn place(&self, step: usize) -> Option<String> {
         Some(format!("{}:{}", self.file.as_ref()?, self.lines.get(step)?))
     }
+}
+
+/// The fields of a `line` that belong to other ops than its `step`'s, such as a `value` on a `get`.
+fn misplaced(line: &str, step: &Step) -> Vec<Unknown> {
+    use serde_json::Value::{Bool, Null};
+    const FIELDS: [&str; 9] =
+        ["key", "value", "by", "from", "to", "reverse", "crash", "isolation", "snapshot_of"];
+    let given = serde_json::from_str(line).unwrap_or(Null);
+    let kept = serde_json::to_value(step).unwrap_or(Null);
+    let is_lost =
+        |field: &&str| !matches!(given[field], Null | Bool(false)) && kept[field].is_null();
+    FIELDS
+        .into_iter()
+        .filter(is_lost)
+        .map(|field| Unknown::Misplaced { op: step.op(), field })
+        .collect()
 }
 
 fn expected_reply(step: &Step, expect: serde_json::Value) -> Result<Reply, String> {

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use cobbledb_spec::machine::Terms;
 use cobbledb_spec::{Proposition, Trace};
 
+use super::hints;
 use super::page::page;
 use crate::protocol::{Cause, Error, Scenario, Step, show};
 use crate::run::{Run, Sent};
@@ -51,15 +52,17 @@ impl Failure {
         }
         let mut scenario = case.clone();
         scenario.isolation = Some(terms.held);
+        let events = run.transcript();
+        let notes = Vec::from_iter(hints::lock_wait(&cause, &events));
         Ok(Some(Self {
             subject: subject.to_owned(),
             terms,
             scenario,
-            events: run.transcript(),
+            events,
             trace: run.judge.trace(),
             cause,
             log: String::new(),
-            notes: Vec::new(),
+            notes,
             is_final: false,
             replay_arguments: None,
             replay: None,

@@ -4,6 +4,7 @@ mod dag;
 mod evidence;
 mod failure;
 mod focus;
+mod hints;
 mod html;
 mod page;
 mod text;

@@ -10,6 +10,7 @@ use serde_json::json;
 use super::driver::{CaseDir, Driver, Patience, Trouble};
 use super::process::{Process, Silence};
 use crate::protocol::json::read_reply;
+use crate::protocol::unknown::Watched;
 use crate::protocol::{Cause, Error, Exit, Hello, Reply, Scenario, Step, VERSION, show};
 
 /// A reply may be this long, beyond what the case's own data can come to.
@@ -58,10 +59,10 @@ impl Child {
         let spawned = Process::spawn(&self.command, self.patience.interrupted.clone());
         self.process = Some(spawned.map_err(|error| self.blame(format!("cannot start: {error}")))?);
         let line = self.ask(&json!({"op": "hello", "protocol": VERSION}), self.patience.open)?;
-        let hello = serde_json::from_slice::<serde_json::Map<_, _>>(&line)
-            .and_then(|fields| serde_json::from_value(fields.into()));
-        self.hello = hello.map_err(|error| self.nonsense("hello", &line, &error.to_string()))?;
-        Ok(())
+        let Watched(hello, unknown) = Hello::read(&line)
+            .map_err(|error| self.nonsense("hello", &line, &error.to_string()))?;
+        self.hello = hello;
+        Ok(self.patience.warnings.give_for("the subject's `hello`", unknown)?)
     }
 
     fn exchange(
@@ -101,7 +102,10 @@ impl Child {
 
     fn parse(&mut self, line: &[u8], step: Option<&Step>) -> Result<Reply, Trouble> {
         let op = step.map_or("open", Step::op);
-        let reply = read_reply(line, step).map_err(|why| self.nonsense(op, line, &why))?;
+        let mut unknown = Vec::new();
+        let reply = read_reply(line, step, &mut unknown);
+        let reply = reply.map_err(|why| self.nonsense(op, line, &why))?;
+        self.patience.warnings.give_for("a reply of the subject", unknown)?;
         match self.process.as_ref().map(Process::unread) {
             Some(extra @ [_, ..]) => {
                 let why = format!("it went on with {}", excerpt(extra));

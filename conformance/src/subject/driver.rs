@@ -8,6 +8,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use super::built_in::Simulated;
+use crate::protocol::unknown::Warnings;
 use crate::protocol::{Cause, Error, Hello, Reply, Scenario, Step};
 
 /// A subject that can be opened, stepped and killed, for one case after another.
@@ -48,7 +49,7 @@ pub(crate) trait Driver {
 /// Makes a driver for each thread of a check.
 pub(crate) type Launcher = Arc<dyn Fn(&Patience) -> Result<Box<dyn Driver>, Error> + Send + Sync>;
 
-/// How long to wait for a subject.
+/// How long to wait for a subject, and what to put up with.
 #[derive(Clone, Debug)]
 pub(crate) struct Patience {
     /// For the reply to one step.
@@ -57,6 +58,7 @@ pub(crate) struct Patience {
     pub(crate) open: Duration,
     /// Once this is set, for nothing.
     pub(crate) interrupted: Arc<AtomicBool>,
+    pub(crate) warnings: Warnings,
 }
 
 /// Why a run cannot go on.

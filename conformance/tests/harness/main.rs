@@ -17,4 +17,6 @@ mod conformance {
     mod programs;
     mod scenarios;
     mod suite;
+    #[cfg(feature = "cli")]
+    mod warnings;
 }

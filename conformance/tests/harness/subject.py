@@ -41,8 +41,8 @@ class Store:
             self.txns[number] = txn
         if op == "put":
             txn["view"][key] = txn["own"][key] = request["value"]
-        is_lost = FAULT == "flaky" and random.random() < 0.3
-        return {"value": None if is_lost else txn["view"].get(key), "unknown": "is ignored"}
+        is_lost = FAULT == "lossy" or (FAULT == "flaky" and random.random() < 0.3)
+        return {"value": None if is_lost else txn["view"].get(key)}
 
     def commit(self, updates: Json) -> None:
         records = [{key: updates[key]} for key in updates] if FAULT == "torn" else [updates]
@@ -74,14 +74,25 @@ def misbehave() -> None:
 
 def main() -> None:
     store: Store | None = None
+    # The harness starts a second process to shrink in, where a `lossy` store hangs.
+    opens, is_shrinking = 0, FAULT == "lossy" and Path("started").exists()
+    if FAULT == "lossy":
+        Path("started").touch()
     for line in sys.stdin:
         request = json.loads(line)
         reply: Json = {}
         if request["op"] == "hello":
-            features = ["persistent", "from_the_future"]
+            features = ["persistent"]
             features += ["survives_kill"] if FAULT in ("torn", "none") else []
             reply = {"name": FAULT, "isolation": "snapshot", "features": features}
+            if FAULT == "hello":
+                reply |= {"features": ["scna"], "max_key_size": 8}
         elif request["op"] == "open":
+            opens += 1
+            if is_shrinking and opens == 4:
+                Path(sys.argv[2], f"{os.getpid()}.pid").touch()
+                time.sleep(600)
+            reply = {"eror": None} if FAULT == "reply" else {}
             has_data = store and store.data and store.path.parent != Path(request["dir"])
             if FAULT == "close" and has_data:
                 sys.exit("cannot close")

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use anyhow::{bail, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use cobbledb_conformance::{BuiltIn, Campaign, Check, Isolation, Progress, Summary, Verdict};
+use cobbledb_conformance::{
+    BuiltIn, Campaign, Check, Error, Isolation, Progress, Summary, Verdict,
+};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::target::{self, Target};
@@ -102,7 +104,10 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<Status> {
         let (bar, start, length) = (bar.clone(), done, BAR_LENGTH * u64::from(weight));
         let check = args.configure(prepare(check), args.time / total * weight).seed(seed);
         let check = check.on_progress(move |progress| show(&bar, &label, start, length, progress));
-        results.add(check.run().inspect_err(|_| results.bar.finish_and_clear())?)?;
+        match check.run().inspect_err(|_| results.bar.finish_and_clear()) {
+            Err(Error::Interrupted) if results.has(Verdict::Violation) => break,
+            summary => results.add(summary?)?,
+        }
         done += length;
         if results.has(Verdict::Violation) && !args.keep_going {
             break;

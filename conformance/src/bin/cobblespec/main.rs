@@ -14,6 +14,7 @@ mod verify;
 use std::io;
 use std::process::ExitCode;
 
+use clap::error::{ContextKind, ContextValue};
 use clap::{Parser, Subcommand};
 
 /// Checks transactional key-value stores against an executable specification.
@@ -54,7 +55,14 @@ enum Status {
 }
 
 fn main() -> ExitCode {
-    let outcome = match Cli::parse().command {
+    let cli = Cli::try_parse().unwrap_or_else(|mut error| {
+        let arguments = Vec::from_iter(std::env::args_os().skip(1));
+        if let Some(tip) = target::missing_dashes(&error, &arguments) {
+            error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
+        }
+        error.exit()
+    });
+    let outcome = match cli.command {
         Command::Check(args) => check::run(&args),
         Command::Replay(args) => replay::run(&args),
         Command::Subject(args) => subject::run(&args),

@@ -6,7 +6,9 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::error::{ContextKind, ErrorKind};
 use cobbledb_conformance::{BuiltIn, Check, Isolation};
+use cobbledb_jsonl::Escaped;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 #[derive(clap::Args)]
@@ -18,6 +20,10 @@ pub(crate) struct Target {
     /// How long to wait for each reply
     #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = seconds)]
     timeout: Duration,
+
+    /// Make an unknown field or feature an error, and not a warning
+    #[arg(long)]
+    strict: bool,
 
     /// A program that speaks the wire protocol, and its arguments
     #[arg(last = true, value_name = "COMMAND", conflicts_with = "store")]
@@ -45,9 +51,30 @@ impl Target {
         // A killed wrapper's children become ours to reap, in a container without an init too.
         #[cfg(target_os = "linux")]
         let _ = rustix::process::set_child_subreaper(Some(rustix::process::getpid()));
-        let timeout = self.timeout;
-        Ok(move |check: Check| check.timeout(timeout).interrupted_by(interrupted.clone()))
+        let Self { timeout, strict, .. } = *self;
+        Ok(move |check: Check| {
+            check.timeout(timeout).strict(strict).interrupted_by(interrupted.clone())
+        })
     }
+}
+
+/// Advice for `arguments` that clap has refused with `error`, if they seem to name a program.
+pub(crate) fn missing_dashes(error: &clap::Error, arguments: &[OsString]) -> Option<String> {
+    let context = |kind| error.get(kind).map(ToString::to_string).unwrap_or_default();
+    let word = context(ContextKind::InvalidValue);
+    let is_stray = match error.kind() {
+        ErrorKind::InvalidValue => context(ContextKind::InvalidArg).contains("STORE"),
+        ErrorKind::UnknownArgument => !context(ContextKind::InvalidArg).starts_with("--"),
+        _ => false,
+    };
+    let command = arguments.first()?.to_str()?;
+    let takes_program = ["check", "replay", "elle"].contains(&command);
+    let file = if command == "replay" { " FILE" } else { "" };
+    let program =
+        if word.is_empty() { "PROGRAM".into() } else { Escaped::new(word.as_bytes()).to_string() };
+    (is_stray && takes_program && arguments.iter().all(|it| it != "--")).then(|| {
+        format!("a program to check comes after `--`: cobblespec {command}{file} -- {program} ...")
+    })
 }
 
 pub(crate) fn store() -> impl TypedValueParser<Value = BuiltIn> {

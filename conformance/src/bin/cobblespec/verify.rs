@@ -25,6 +25,9 @@ pub(crate) struct Args {
     /// How the database combines concurrent updates of a key
     #[arg(long, value_name = "RULE", default_value = "observed_reset")]
     merge: Merge,
+    /// Make an unknown field or feature an error, and not a warning
+    #[arg(long)]
+    strict: bool,
     /// Print the verdict as one JSON object
     #[arg(long)]
     json: bool,
@@ -46,7 +49,9 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<Status> {
         Merge::ObservedReset => MergeRule::ObservedReset,
         Merge::CommitOrder => MergeRule::CommitOrder,
     };
-    let verdict = History::open(&args.history, args.isolation)?.try_verify(rule)?;
+    let history = History::open(&args.history, args.isolation)?;
+    history.check_fields(args.strict)?;
+    let verdict = history.try_verify(rule)?;
     match (&verdict, args.json) {
         (Ok(summary), true) => print(json!({"verdict": "conforms", "summary": summary})),
         (Ok(summary), false) => print(describe(summary, args.isolation)),
