@@ -158,7 +158,7 @@ fn renumber(step: &mut Step, mut new: impl FnMut(u64) -> u64) {
         | Step::Scan { txn, .. }
         | Step::Commit { txn, .. }
         | Step::Abort { txn } => *txn = new(*txn),
-        Step::Flush | Step::Compact | Step::Reopen | Step::Crash => {}
+        Step::Flush | Step::Compact | Step::Sync | Step::Reopen | Step::Crash => {}
     }
 }
 

@@ -42,6 +42,26 @@ named_enum! {
         ExactConflicts "exact_conflicts"
         /// Counters wrap on overflow.
         Wrapping "wrapping"
+        /// Takes `sync`.
+        Sync "sync"
+        /// After a power loss it opens with every acknowledged commit.
+        SurvivesPowerLoss "survives_power_loss"
+        /// After a power loss it opens with a prefix of the commits, which holds all that were
+        /// acknowledged before the last `sync`.
+        PrefixAfterPowerLoss "prefix_after_power_loss"
+        /// Once a file call has failed it may fail or exit, but gives no wrong value, and the next open
+        /// on a sound disk has every acknowledged commit.
+        SurvivesIoErrors "survives_io_errors"
+    }
+}
+
+impl Feature {
+    /// Whether it is one of the promises that imply `Persistent` and `SurvivesKill`.
+    pub(crate) fn is_about_the_disk(self) -> bool {
+        matches!(
+            self,
+            Self::SurvivesPowerLoss | Self::PrefixAfterPowerLoss | Self::SurvivesIoErrors
+        )
     }
 }
 
@@ -95,10 +115,13 @@ impl Hello {
         }
     }
 
-    /// Adds these features.
+    /// Adds these features, and those that its promises imply.
     #[must_use]
     pub fn with(mut self, features: impl IntoIterator<Item = Feature>) -> Self {
         self.features.extend(features);
+        if self.features.iter().any(|feature| feature.is_about_the_disk()) {
+            self.features.extend([Feature::Persistent, Feature::SurvivesKill]);
+        }
         self
     }
 

@@ -68,6 +68,7 @@ impl Request {
             "abort" => Step::Abort { txn: txn? },
             "flush" => Step::Flush,
             "compact" => Step::Compact,
+            "sync" => Step::Sync,
             "reopen" => Step::Reopen,
             "crash" => Step::Crash,
             _ => return Err(format!("unknown op {op:?}")),
@@ -110,6 +111,7 @@ pub(crate) fn write_step<M: SerializeMap>(object: &mut M, step: &Step) -> Result
         }
         Step::Commit { crash, .. } => flag(object, "crash", *crash),
         Step::Abort { .. } | Step::Flush | Step::Compact | Step::Reopen | Step::Crash => Ok(()),
+        Step::Sync => Ok(()),
     }
 }
 

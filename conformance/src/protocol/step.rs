@@ -36,6 +36,8 @@ pub enum Step {
     Reopen,
     /// Kills the subject and restarts it.
     Crash,
+    /// Asks the store to make every commit so far safe from a power loss.
+    Sync,
 }
 
 /// How a transaction starts.
@@ -71,7 +73,7 @@ impl Step {
             | Self::Scan { txn, .. }
             | Self::Commit { txn, .. }
             | Self::Abort { txn } => Some(txn),
-            Self::Flush | Self::Compact | Self::Reopen | Self::Crash => None,
+            Self::Flush | Self::Compact | Self::Sync | Self::Reopen | Self::Crash => None,
         }
     }
 
@@ -88,6 +90,7 @@ impl Step {
             Self::Abort { .. } => "abort",
             Self::Flush => "flush",
             Self::Compact => "compact",
+            Self::Sync => "sync",
             Self::Reopen => "reopen",
             Self::Crash => "crash",
         }
@@ -110,6 +113,7 @@ impl Step {
             Self::Abort { txn } => Request::Abort(txn),
             Self::Flush => Request::Flush,
             Self::Compact => Request::Compact,
+            Self::Sync => Request::Sync,
             Self::Reopen | Self::Crash => Request::Open(None),
         }
     }
@@ -205,6 +209,7 @@ impl Step {
             Self::Scan { reverse: true, .. } => [Some(Feature::ReverseScan), None],
             Self::Flush => [Some(Feature::Flush), None],
             Self::Compact => [Some(Feature::Compact), None],
+            Self::Sync => [Some(Feature::Sync), None],
             Self::Reopen => [Some(Feature::Persistent), None],
             Self::Crash | Self::Commit { crash: true, .. } => [Some(Feature::SurvivesKill), None],
             Self::Get { .. } | Self::Commit { .. } | Self::Abort { .. } => [None, None],

@@ -73,6 +73,11 @@ pub trait Subject: Sized {
         Err(unimplemented("compact"))
     }
 
+    /// Makes every commit so far safe from a power loss.
+    fn sync(&mut self) -> SubjectResult {
+        Err(unimplemented("sync"))
+    }
+
     /// Closes the store. The default drops it.
     fn close(self) -> SubjectResult {
         Ok(())
@@ -158,6 +163,7 @@ impl<S: Subject> Session<S> {
             Step::Abort { txn } => subject.abort(txns.remove(txn).ok_or_else(|| unknown(txn))?)?,
             Step::Flush => subject.flush()?,
             Step::Compact => subject.compact()?,
+            Step::Sync => subject.sync()?,
             Step::Reopen | Step::Crash => {
                 return Err(SubjectError::failed("only the harness reopens or kills a subject"));
             }

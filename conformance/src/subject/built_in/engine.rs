@@ -160,6 +160,10 @@ impl Subject for Ours {
         }?)
     }
 
+    fn sync(&mut self) -> SubjectResult {
+        Ok(self.db().ok_or_else(|| SubjectError::failed("only `levelled` takes `sync`"))?.sync()?)
+    }
+
     fn close(self) -> SubjectResult {
         Ok(match self.engine {
             Engine::Parts(manager) => manager.close(),

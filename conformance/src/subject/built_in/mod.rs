@@ -50,13 +50,14 @@ impl BuiltIn {
     /// What it says about itself when it runs at `level`.
     pub fn hello(self, level: Isolation) -> Hello {
         let lacks: &[Feature] = match self {
-            Self::PersistentJournal | Self::WalMemtable | Self::Levelled => &[],
-            Self::PersistentMap => &[Feature::SurvivesKill],
-            _ => &[Feature::Persistent, Feature::SurvivesKill],
+            Self::Levelled => &[],
+            Self::PersistentJournal | Self::WalMemtable => &[Feature::Sync],
+            Self::PersistentMap => &[Feature::Sync, Feature::SurvivesKill],
+            _ => &[Feature::Sync, Feature::Persistent, Feature::SurvivesKill],
         };
         let has = |feature: &Feature| *feature != Feature::SingleWriter && !lacks.contains(feature);
         Hello::new(self.name(), level)
-            .with(Feature::ALL.iter().copied().filter(has))
+            .with(Feature::ALL.iter().copied().filter(has).filter(|it| !it.is_about_the_disk()))
             .max_key_bytes(cobbledb::MAX_KEY_BYTES)
             .max_value_bytes(cobbledb::MAX_VALUE_BYTES)
             // The engine also counts a fixed cost for each key.
