@@ -4,6 +4,8 @@ use std::ops::{self, Bound, RangeBounds};
 
 use cobbledb_spec::KeyRange;
 
+use crate::store::cursor;
+
 /// A range of keys: `..`, `"a".."b"`, `b"a"..=b"b"`, `key..`, a pair of [`Bound`]s, and so on.
 pub trait Bounds {
     /// The same keys, as `from ≤ key < to`.
@@ -42,7 +44,7 @@ std_bounds!(
 
 fn half_open<K: AsRef<[u8]>>(start: Bound<&K>, end: Bound<&K>) -> KeyRange {
     let itself = |key: &K| Some(key.as_ref().to_vec());
-    let successor = |key: &K| Some([key.as_ref(), &[0]].concat());
+    let successor = |key: &K| Some(cursor::successor(key.as_ref()));
     KeyRange {
         from: match start {
             Bound::Included(key) => itself(key),

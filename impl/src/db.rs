@@ -1,10 +1,14 @@
 //! The database: a transaction manager on a levelled store.
 
+use std::time::{Duration, Instant};
+
 use cobbledb_spec::{Effect, Isolation, Timestamp, Value};
 
 use crate::{
-    Durability, Error, Options, Result, Snapshot, Stats, Transaction, env::Location,
-    levelled::Levelled, txn::Manager,
+    Damage, Durability, Error, Options, Result, Salvaged, Snapshot, Stats, Transaction,
+    env::Location,
+    levelled::{self, Levelled},
+    txn::Manager,
 };
 
 /// An open database. Clones are cheap, and share it among threads.
@@ -71,6 +75,9 @@ impl Db {
     /// Runs `body` in a transaction and commits it, starting over for as long as the commit conflicts.
     /// An error from `body` aborts it.
     ///
+    /// One that keeps losing gets its turn: other calls of this method wait, for a few of its attempts
+    /// at most, before they commit to its keys. No other commit ever waits for it.
+    ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
     /// # let db = cobbledb::Db::open(dir.path())?;
@@ -90,16 +97,49 @@ impl Db {
     pub fn transact_with<T, E: From<Error>>(
         &self,
         isolation: Isolation,
+        body: impl FnMut(&mut Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.retry(None, isolation, body)
+    }
+
+    /// As [`transact_with`](Self::transact_with), but a conflict after `deadline` is the end:
+    /// it gives [`Error::Conflict`], and nothing has been written. An attempt is never cut short.
+    ///
+    /// ```
+    /// use std::time::{Duration, Instant};
+    /// use cobbledb::{Error, Isolation};
+    ///
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = cobbledb::Db::open(dir.path())?;
+    /// let deadline = Instant::now() + Duration::from_millis(10);
+    /// let outcome = db.transact_until(deadline, Isolation::Snapshot, |txn| {
+    ///     db.incr("n", 1)?; // gets in first, every time
+    ///     txn.put("n", 0)
+    /// });
+    /// assert!(matches!(outcome, Err(Error::Conflict)));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn transact_until<T, E: From<Error>>(
+        &self,
+        deadline: Instant,
+        isolation: Isolation,
+        body: impl FnMut(&mut Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.retry(Some(deadline.saturating_duration_since(Instant::now())), isolation, body)
+    }
+
+    fn retry<T, E: From<Error>>(
+        &self,
+        time: Option<Duration>,
+        isolation: Isolation,
         mut body: impl FnMut(&mut Transaction) -> Result<T, E>,
     ) -> Result<T, E> {
+        let mut attempts = self.manager.attempts(time);
         loop {
             let mut txn = self.begin_with(isolation)?;
             let result = body(&mut txn)?;
-            match txn.commit() {
-                Ok(_) => return Ok(result),
-                // The winner may still be pending, and would win again until it is visible.
-                Err(Error::Conflict) => self.manager.settle(),
-                Err(error) => return Err(error.into()),
+            if attempts.commit(txn.0)? {
+                return Ok(result);
             }
         }
     }
@@ -146,7 +186,7 @@ impl Db {
     }
 
     /// Folds all data into the last level, which gives back the space of whatever no snapshot needs.
-    /// It needs room for a second copy of the live data meanwhile.
+    /// Without room for a second copy of the data, it rewrites one file at a time where that is.
     pub fn compact(&self) -> Result<()> {
         self.manager.compact()
     }
@@ -158,21 +198,51 @@ impl Db {
     }
 
     /// Whether the database is open and no failure has stopped its writing. This tells of a failed
-    /// flush or compaction before any commit is refused for it.
+    /// flush or compaction before any commit is refused for it, and until it has succeeded.
     pub fn health(&self) -> Result<()> {
         self.store()?.health()
     }
 
-    /// Reads every file and checks it. Damage is [`Error::Corrupt`], with the file and the offset.
+    /// Reads every file and checks it. The first damage is an [`Error::Corrupt`], with the file and the
+    /// offset. [`damage`](Self::damage) lists all of it.
     pub fn verify(&self) -> Result<()> {
         self.store()?.verify()
+    }
+
+    /// Reads every file, and lists all that is wrong.
+    pub fn damage(&self) -> Result<Vec<Damage>> {
+        self.store()?.damage()
+    }
+
+    /// The same for a database that nobody is writing to, even if it does not open. Nothing is changed.
+    pub fn damage_in(path: impl Into<Location>) -> Result<Vec<Damage>> {
+        levelled::damage_in(&path.into())
+    }
+
+    /// Copies all that can be read of the database at `from` to a new or empty directory, and says which
+    /// keys may be missing or stale there. Nobody may be writing to `from`, and nothing in it is changed.
+    ///
+    /// ```
+    /// use cobbledb::Db;
+    ///
+    /// # let dir = tempfile::tempdir()?;
+    /// # let (old, new) = (dir.path().join("old"), dir.path().join("new"));
+    /// # Db::open(&old)?.put("a", 1)?;
+    /// # std::fs::remove_file(old.join("MANIFEST"))?;
+    /// for damage in Db::salvage(&old, &new)?.damage {
+    ///     eprintln!("{damage}; check {:?}", damage.keys);
+    /// }
+    /// assert_eq!(Db::open(&new)?.get_counter("a")?, Some(1));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn salvage(from: impl Into<Location>, to: impl Into<Location>) -> Result<Salvaged> {
+        levelled::salvage(&from.into(), &to.into())
     }
 
     /// Copies the database to a new or empty directory, while commits go on. The copy is a database
     /// that holds a prefix of the commits, with all that were acknowledged before this call.
     ///
-    /// It flushes first, so a read-only database in which a crash has left logs answers
-    /// [`Error::ReadOnly`].
+    /// It writes nothing to the original, so it also works on a full disk and when read-only.
     pub fn backup(&self, path: impl Into<Location>) -> Result<()> {
         self.store()?.backup(path, &self.manager.kept())
     }
@@ -181,6 +251,12 @@ impl Db {
     /// does not wait for other handles: their calls fail with [`Error::Closed`] from now on.
     pub fn close(self) -> Result<()> {
         self.manager.close()
+    }
+
+    /// Does at once what a second without commits would have the background threads do.
+    #[doc(hidden)]
+    pub fn tick(&self) {
+        self.manager.store().tick();
     }
 
     fn store(&self) -> Result<&Levelled> {

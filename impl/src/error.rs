@@ -111,12 +111,14 @@ pub enum Error {
     /// it is there whole or not at all.
     #[error("the commit's outcome is unknown until the database is reopened: {0}")]
     OutcomeUnknown(Arc<Error>),
-    /// This call did nothing, because an earlier failure has stopped all writing. Reads still work.
-    /// Reopen the database to recover.
-    #[error("the database takes no more writes until it is reopened: {0}")]
+    /// This call did nothing, because a failure has stopped writing. Reads still work.
+    ///
+    /// Writing goes on by itself once the cause is gone, as when a full disk has room again. Only a
+    /// failed sync of a log, a panic or a directory that was replaced takes a reopen.
+    #[error("the database takes no more writes {}: {}", .0.remedy(), .0)]
     Stopped(Arc<Error>),
 
-    /// A file is damaged or missing. Restore a backup.
+    /// A file is damaged or missing. Restore a backup, or [salvage](crate::Db::salvage) the rest.
     #[error("{} is corrupt at offset {offset}: {reason}", path.display())]
     #[non_exhaustive]
     Corrupt {
@@ -146,6 +148,46 @@ impl Error {
             Self::OutcomeUnknown(cause) => Self::Stopped(cause.clone()),
             cause => Self::Stopped(Arc::new(cause.clone())),
         }
+    }
+
+    /// Whether a store that answers a commit with this says that it has written nothing.
+    pub(crate) fn wrote_nothing(&self) -> bool {
+        matches!(self, Self::Stopped(_) | Self::ReadOnly | Self::Closed)
+    }
+
+    /// Whether it also says that it may take a later one.
+    pub(crate) fn is_passing_stop(&self) -> bool {
+        matches!(self, Self::Stopped(cause) if cause.may_pass())
+    }
+
+    /// Whether it is safe to try again what failed in this way.
+    pub(crate) fn may_pass(&self) -> bool {
+        match self {
+            // A second sync can succeed although the first one lost the data.
+            Self::Io { action, path, .. } => {
+                *action != "sync" || path.extension().is_none_or(|extension| extension != "wal")
+            }
+            Self::Corrupt { .. } | Self::NewerFormat { .. } => true,
+            _ => false,
+        }
+    }
+
+    fn remedy(&self) -> &'static str {
+        if self.may_pass() { "for now" } else { "until it is reopened" }
+    }
+
+    pub(crate) fn io_error(&self) -> Option<&io::Error> {
+        if let Self::Io { error, .. } = self { Some(error) } else { None }
+    }
+
+    pub(crate) fn is_lack_of_space(&self) -> bool {
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        self.io_error().is_some_and(|error| matches!(error.kind(), StorageFull | QuotaExceeded))
+    }
+
+    pub(crate) fn is_lack_of_descriptors(&self) -> bool {
+        use rustix::io::Errno;
+        matches!(self.io_error().and_then(Errno::from_io_error), Some(Errno::MFILE | Errno::NFILE))
     }
 }
 

@@ -41,10 +41,10 @@ pub use bounds::Bounds;
 pub use cobbledb_spec::{Isolation, Timestamp, Value};
 pub use db::Db;
 pub use error::{Error, Result};
-pub use levelled::Stats;
+pub use levelled::{Salvaged, Stats};
 pub use limits::{MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES};
 pub use options::Options;
-pub use store::Durability;
+pub use store::{Durability, checkpoint::Damage};
 pub use transaction::{Snapshot, Transaction};
 pub use txn::scan::Scan;
 

@@ -49,6 +49,11 @@ impl Contents {
         self.pending.clear();
     }
 
+    /// The bytes that are cut off may still reach the disk, until the next sync.
+    pub(super) fn shorten(&mut self, size: usize) {
+        Arc::make_mut(&mut self.visible).truncate(size);
+    }
+
     pub(super) fn sync(&mut self) {
         if std::mem::take(&mut self.is_truncated) {
             self.durable = Arc::default();
@@ -56,7 +61,7 @@ impl Contents {
         for Write { offset, bytes, .. } in self.pending.drain(..) {
             overwrite(Arc::make_mut(&mut self.durable), offset, &bytes);
         }
-        // They differ only if a failed sync has lost the end.
+        // They differ if it was shortened, or a failed sync has lost the end.
         if self.durable.len() != self.visible.len() {
             Arc::make_mut(&mut self.durable).resize(self.visible.len(), 0);
         }

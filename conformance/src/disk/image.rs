@@ -58,6 +58,7 @@ impl Image {
                 let number = self.writes;
                 self.edit(file, |contents| contents.write(number, offset, bytes));
             }
+            Change::Truncate(file, size) => self.edit(file, |contents| contents.shorten(size)),
             Change::Sync(file) => self.edit(file, Contents::sync),
             Change::FailedSync { file, luck } => {
                 self.edit(file, |contents| contents.fail_sync(&mut Rng::with_seed(luck)));

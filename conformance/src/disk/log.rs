@@ -34,6 +34,7 @@ pub(crate) enum Change {
         offset: usize,
         bytes: Arc<[u8]>,
     },
+    Truncate(NodeId, usize),
     Sync(NodeId),
     /// `luck` chooses what is lost.
     FailedSync {

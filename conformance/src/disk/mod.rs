@@ -51,6 +51,7 @@ struct State {
     faults: BTreeMap<u64, Fault>,
     is_broken: bool,
     capacity: Option<u64>,
+    tells_free_space: bool,
     ignored: Option<SyncKind>,
     hook: Option<Hook>,
     counts: Counts,
@@ -168,6 +169,7 @@ impl Disk {
             faults: BTreeMap::new(),
             is_broken: false,
             capacity: None,
+            tells_free_space: true,
             ignored: None,
             hook: None,
             counts: Counts::default(),
@@ -242,6 +244,12 @@ impl Disk {
     /// Lets the files hold only this many bytes in all. A write past that is partial, and fails.
     pub fn set_capacity(&self, bytes: u64) {
         self.state().capacity = Some(bytes);
+    }
+
+    /// Leaves a store to find out about the capacity when a write fails.
+    #[doc(hidden)]
+    pub fn hide_free_space(&self) {
+        self.state().tells_free_space = false;
     }
 
     /// Cancels every fault, and the capacity.

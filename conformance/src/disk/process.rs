@@ -67,10 +67,9 @@ impl Process {
         })
     }
 
-    fn open_file(&self, op: Op, path: &Path) -> io::Result<Box<dyn File>> {
-        let is_writable = op == Op::Create;
+    fn open_file(&self, op: Op, path: &Path, is_writable: bool) -> io::Result<Box<dyn File>> {
         let node = self.call(op, path, |state, fault| {
-            if is_writable && (fault.is_none() || state.rng.bool()) {
+            if op == Op::Create && (fault.is_none() || state.rng.bool()) {
                 state.change(Change::Create(path.into()))?;
             }
             let node = state.image.find_file(path)?;
@@ -96,11 +95,15 @@ impl Process {
 
 impl Fs for Process {
     fn create(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        self.open_file(Op::Create, path)
+        self.open_file(Op::Create, path, true)
     }
 
     fn open(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        self.open_file(Op::Open, path)
+        self.open_file(Op::Open, path, false)
+    }
+
+    fn open_writable(&self, path: &Path) -> io::Result<Box<dyn File>> {
+        self.open_file(Op::Open, path, true)
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
@@ -145,6 +148,16 @@ impl Fs for Process {
             if is_refused { Err(ErrorKind::WouldBlock.into()) } else { Ok(dir) }
         })?;
         Ok(Box::new(Lock { process: self.clone(), dir }))
+    }
+
+    fn free_bytes(&self, _: &Path) -> Option<u64> {
+        let state = self.disk.state();
+        let capacity = state.capacity.filter(|_| state.tells_free_space)?;
+        Some(capacity.saturating_sub(state.image.used_bytes()))
+    }
+
+    fn random(&self) -> u64 {
+        self.disk.state().counts.calls
     }
 }
 
@@ -206,6 +219,11 @@ impl File for OpenFile {
             }
             Ok(())
         })
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        let change = Change::Truncate(self.node, size as usize);
+        self.process.atomic_call(Op::Write, &self.path, |state| state.change(change))
     }
 
     fn size(&self) -> io::Result<u64> {

@@ -77,6 +77,10 @@ impl<B: Bug> Fs for BuggyFs<B> {
     fn lock(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
         self.fs.lock(dir)
     }
+
+    fn random(&self) -> u64 {
+        self.fs.random()
+    }
 }
 
 /// A file that the process has created, under the name that it had then.

@@ -2,6 +2,7 @@
 
 mod conformance {
     mod campaigns;
+    mod full_disk;
     mod missing_syncs;
     mod planted;
     mod recovery;

@@ -46,8 +46,7 @@ pub(crate) struct Tally {
 
 impl Tally {
     pub(crate) fn new() -> Self {
-        // From a nanosecond to an hour, within 1%.
-        let latency = Histogram::new_with_max(3_600_000_000_000, 2).expect("the bounds are valid");
+        let latency = crate::usage::latencies();
         Self { latency, operations: 0, aborted_operations: 0, aborts: 0, misses: 0, updates: 0 }
     }
 

@@ -17,7 +17,7 @@ mod plan;
 mod report;
 mod settings;
 mod source;
-mod usage;
+pub mod usage;
 mod workload;
 
 pub use client::Client;

@@ -2,6 +2,13 @@
 
 use std::{fs, path::Path, thread, time::Duration};
 
+use hdrhistogram::Histogram;
+
+/// An empty record of latencies, from a nanosecond to an hour and within 1%.
+pub fn latencies() -> Histogram<u64> {
+    Histogram::new_with_max(3_600_000_000_000, 2).expect("the bounds are valid")
+}
+
 /// User and system time, of all threads.
 pub(crate) fn cpu_seconds() -> Option<f64> {
     let stat = fs::read_to_string("/proc/self/stat").ok()?;
@@ -16,7 +23,7 @@ pub(crate) fn bytes_written() -> Option<u64> {
 }
 
 /// The most memory that was ever resident.
-pub(crate) fn peak_memory_bytes() -> Option<u64> {
+pub fn peak_memory_bytes() -> Option<u64> {
     Some(field("/proc/self/status", "VmHWM:")? << 10)
 }
 
@@ -26,7 +33,7 @@ fn field(file: &str, name: &str) -> Option<u64> {
 }
 
 /// The space that the files under `path` take. One that vanishes meanwhile takes none.
-pub(crate) fn disk_bytes(path: &Path) -> u64 {
+pub fn disk_bytes(path: &Path) -> u64 {
     match fs::read_dir(path) {
         Ok(entries) => entries.flatten().map(|entry| disk_bytes(&entry.path())).sum(),
         Err(_) => fs::metadata(path).map_or(0, |file| filled_bytes(&file)),
@@ -47,7 +54,7 @@ fn filled_bytes(file: &fs::Metadata) -> u64 {
 
 /// Waits until flushes and compactions have died down: for a whole second, nothing is written and
 /// the processor is all but unused.
-pub(crate) fn settle() {
+pub fn settle() {
     loop {
         let (cpu, written) = (cpu_seconds().unwrap_or(0.0), bytes_written());
         thread::sleep(Duration::from_secs(1));

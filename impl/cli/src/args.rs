@@ -2,7 +2,7 @@
 
 use std::{
     ffi::OsString,
-    path::PathBuf,
+    path::{Path, PathBuf},
     thread,
     time::{Duration, Instant},
 };
@@ -13,6 +13,7 @@ use cobbledb::{Db, Error, Options};
 use crate::{
     data::check_key,
     failure::{Failure, Result, quoted},
+    output::{self, Output},
 };
 
 #[derive(clap::Args)]
@@ -33,17 +34,25 @@ impl Database {
 
     /// Opens it for one short job, and closes it. With threads in the background, each such job
     /// would end before the compaction that it had started.
-    pub(crate) fn update<T>(&self, create: bool, job: impl FnOnce(&Db) -> Result<T>) -> Result<T> {
+    pub(crate) fn update<T>(
+        &self,
+        out: &Output,
+        create: bool,
+        job: impl FnOnce(&Db) -> Result<T>,
+    ) -> Result<T> {
         let db = self.open(Options::new().create(create).background_threads(false))?;
-        let result = job(&db)?;
-        db.close()?;
-        Ok(result)
+        job(&db).inspect(|_| close(db, out))
     }
 
     pub(crate) fn open(&self, options: Options) -> Result<Db> {
+        self.in_turn(|dir| Db::open_with(dir, options.clone()))
+    }
+
+    /// Calls `attempt` again while another process has the directory locked.
+    pub(crate) fn in_turn<T>(&self, attempt: impl Fn(&Path) -> Result<T, Error>) -> Result<T> {
         let start = Instant::now();
         loop {
-            match Db::open_with(self.dir.as_path(), options.clone()) {
+            match attempt(&self.dir) {
                 Err(Error::Locked { .. }) if start.elapsed() < self.wait => {
                     thread::sleep(Duration::from_millis(10));
                 }
@@ -51,9 +60,19 @@ impl Database {
                     let advice = "stop what has it, raise --wait, or ask the server if one has it";
                     return Err(Failure::from(error).and(advice));
                 }
-                opened => return Ok(opened?),
+                done => return Ok(done?),
             }
         }
+    }
+}
+
+/// Every commit was synced when it was made, so what goes wrong now does not fail the command.
+pub(crate) fn close(db: Db, out: &Output) {
+    if let Err(error) = db.health().and(db.close()) {
+        let cause = if let Error::Stopped(cause) = error { Error::clone(&cause) } else { error };
+        let cause = Failure::from(cause).with_remedy().message;
+        let warning = format!("done, but the database could not be tidied up: {cause}");
+        output::warn(&warning, out.is_json);
     }
 }
 

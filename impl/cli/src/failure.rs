@@ -56,13 +56,17 @@ pub(crate) struct Failure {
     #[serde(rename = "error")]
     pub(crate) code: Code,
     pub(crate) message: String,
+    /// Whether a damaged file is the cause, even of a failure with another code.
+    #[serde(skip)]
+    is_damage: bool,
     #[serde(flatten)]
     details: serde_json::Map<String, serde_json::Value>,
 }
 
 impl Failure {
     pub(crate) fn new(code: Code, message: impl fmt::Display) -> Self {
-        Self { code, message: message.to_string(), details: serde_json::Map::new() }
+        let (message, is_damage) = (message.to_string(), code == Code::Corrupt);
+        Self { code, message, is_damage, details: serde_json::Map::new() }
     }
 
     pub(crate) fn invalid(message: impl fmt::Display) -> Self {
@@ -82,6 +86,20 @@ impl Failure {
     pub(crate) fn with(mut self, field: &str, value: impl Into<serde_json::Value>) -> Self {
         self.details.insert(field.to_owned(), value.into());
         self
+    }
+
+    /// As the tool reports it: whatever damage has caused is damage, and has one remedy.
+    pub(crate) fn with_remedy(self) -> Self {
+        if !self.is_damage {
+            return self;
+        }
+        let remedy = "restore a backup, or copy what is readable with `cobbledb salvage DB NEW_DB`";
+        Self { code: Code::Corrupt, ..self }.and(remedy)
+    }
+
+    /// The end of a salvage that has lost something, for which there is no further remedy.
+    pub(crate) fn loss(message: impl fmt::Display) -> Self {
+        Self { is_damage: false, ..Self::new(Code::Corrupt, message) }
     }
 
     /// Adds a clause to its message.
@@ -106,7 +124,13 @@ impl From<Error> for Failure {
             Error::Corrupt { .. } => Code::Corrupt,
             _ => Code::Failed,
         };
-        Self::new(code, error)
+        match &error {
+            // Its own words advise reopening, which mends no damage.
+            Error::Stopped(cause) if matches!(**cause, Error::Corrupt { .. }) => {
+                Self { is_damage: true, ..Self::new(code, format!("nothing was written: {cause}")) }
+            }
+            _ => Self::new(code, error),
+        }
     }
 }
 

@@ -17,7 +17,7 @@ use clap::Parser;
 #[doc(hidden)]
 pub use crate::server::exchange;
 use crate::{
-    commands::{export, import, keys, scan, stats, upkeep},
+    commands::{damage, export, import, keys, scan, stats, upkeep},
     failure::Result,
     output::Output,
 };
@@ -58,7 +58,8 @@ enum Command {
     Export(export::Export),
     Stats(stats::Stats),
     Compact(upkeep::Compact),
-    Verify(upkeep::Verify),
+    Verify(damage::Verify),
+    Salvage(damage::Salvage),
     Backup(upkeep::Backup),
     Serve(server::Serve),
 }
@@ -66,7 +67,7 @@ enum Command {
 impl Command {
     fn run(self, out: &mut Output) -> Result<()> {
         match self {
-            Self::Put(put) => put.run(),
+            Self::Put(put) => put.run(out),
             Self::Get(get) => get.run(out),
             Self::Delete(delete) => delete.run(out),
             Self::Incr(incr) => incr.run(out),
@@ -76,6 +77,7 @@ impl Command {
             Self::Stats(stats) => stats.run(out),
             Self::Compact(compact) => compact.run(out),
             Self::Verify(verify) => verify.run(out),
+            Self::Salvage(salvage) => salvage.run(out),
             Self::Backup(backup) => backup.run(out),
             Self::Serve(serve) => serve.run(out),
         }
@@ -98,6 +100,6 @@ pub fn main() -> ExitCode {
     let ran = command.run(&mut out);
     match ran.and(out.flush()) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(failure) => output::report(&failure, json).into(),
+        Err(failure) => output::report(&failure.with_remedy(), json).into(),
     }
 }

@@ -1,6 +1,14 @@
 //! The file system, as the engine sees it.
 
-use std::{any::Any, ffi::OsString, fmt::Debug, fs, io, os::unix::fs::FileExt, path::Path};
+use std::{
+    any::Any,
+    ffi::OsString,
+    fmt::Debug,
+    hash::{BuildHasher, RandomState},
+    io,
+    path::Path,
+    sync::Arc,
+};
 
 /// A file system. After a power loss, the engine relies only on what has been synced.
 pub trait Fs: Debug + Send + Sync {
@@ -33,6 +41,30 @@ pub trait Fs: Debug + Send + Sync {
     fn lock_shared(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
         self.lock(dir)
     }
+
+    /// A file system on which the paths under `dir` keep leading to that very directory, wherever it
+    /// is moved. Without one, a database refuses to change a directory that has been replaced.
+    fn pin(&self, _dir: &Path) -> io::Result<Option<Arc<dyn Fs>>> {
+        Ok(None)
+    }
+
+    /// Opens a file for reading and writing, as it is. A recovery that has no room to checkpoint a log
+    /// writes the log's end again through this. Without it, that end is only synced.
+    fn open_writable(&self, _path: &Path) -> io::Result<Box<dyn File>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// How many more bytes the files in `dir` may take, if that is known. With it, a database stops
+    /// short of a full disk, and keeps the room that it needs to delete.
+    fn free_bytes(&self, _dir: &Path) -> Option<u64> {
+        None
+    }
+
+    /// A number that nobody can foresee, for a new log. A simulation gives one that repeats.
+    #[doc(hidden)]
+    fn random(&self) -> u64 {
+        RandomState::new().hash_one(())
+    }
 }
 
 /// An open file.
@@ -48,82 +80,9 @@ pub trait File: Send + Sync {
 
     /// Makes the file's contents and size durable, but not its name.
     fn sync(&self) -> io::Result<()>;
-}
 
-/// The operating system's file system.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct NativeFs;
-
-impl Fs for NativeFs {
-    fn create(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        let file =
-            fs::File::options().read(true).write(true).create(true).truncate(true).open(path);
-        Ok(Box::new(NativeFile(file?)))
-    }
-
-    fn open(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(NativeFile(fs::File::open(path)?)))
-    }
-
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        fs::rename(from, to)
-    }
-
-    fn remove(&self, path: &Path) -> io::Result<()> {
-        fs::remove_file(path)
-    }
-
-    fn create_dir(&self, dir: &Path) -> io::Result<()> {
-        fs::create_dir(dir)
-    }
-
-    fn list(&self, dir: &Path) -> io::Result<Vec<OsString>> {
-        fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name())).collect()
-    }
-
-    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        fs::File::open(dir)?.sync_all()
-    }
-
-    fn lock(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
-        // Locking the directory itself leaves no lock file in a folder that turns out not to be ours.
-        let dir = fs::File::open(dir)?;
-        dir.try_lock()?;
-        Ok(Box::new(NativeLock(dir)))
-    }
-
-    fn lock_shared(&self, dir: &Path) -> io::Result<Box<dyn Any + Send + Sync>> {
-        let dir = fs::File::open(dir)?;
-        dir.try_lock_shared()?;
-        Ok(Box::new(NativeLock(dir)))
-    }
-}
-
-struct NativeLock(fs::File);
-
-impl Drop for NativeLock {
-    fn drop(&mut self) {
-        // Closing alone is not enough: a child that is being spawned briefly shares the descriptor.
-        let _ = self.0.unlock();
-    }
-}
-
-struct NativeFile(fs::File);
-
-impl File for NativeFile {
-    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.0.read_exact_at(buffer, offset)
-    }
-
-    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.0.write_all_at(bytes, offset)
-    }
-
-    fn size(&self) -> io::Result<u64> {
-        Ok(self.0.metadata()?.len())
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.0.sync_data()
+    /// Gives back the space from `size` on, which a failed write has taken. It need not do anything.
+    fn truncate(&self, _size: u64) -> io::Result<()> {
+        Ok(())
     }
 }

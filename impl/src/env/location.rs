@@ -5,11 +5,13 @@ use std::{
     collections::BTreeMap,
     ffi::{OsStr, OsString},
     io::{self, ErrorKind},
-    path::{Path, PathBuf},
+    ops::Range,
+    path::{Component, Path, PathBuf},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
 };
 
-use super::{File, Fs, NativeFs};
+use super::{File, Fs, NativeFs, Runtime, fork};
 use crate::{Error, Result};
 
 /// A path on a file system. Any plain path converts to one on the native file system.
@@ -19,17 +21,46 @@ pub struct Location {
     path: PathBuf,
 }
 
+// Nothing that a model checker schedules happens under these locks, so it need not see them.
 #[derive(Debug)]
 struct Disk {
-    fs: Arc<dyn Fs>,
+    /// `None` once a [`Claim`] has ended. Each call that is under way holds a share of the outer `Arc`.
+    fs: Mutex<Option<Arc<Arc<dyn Fs>>>>,
+    /// The [`fork::generation`] of the process that claimed the directory, if one did.
+    owner: Option<u64>,
     /// New files whose names are not durable yet, and whether their contents are. Only mirrors read
-    /// this, and the lock is never held across another operation.
+    /// this.
     new_files: Mutex<BTreeMap<PathBuf, bool>>,
 }
 
 impl Disk {
+    fn new(fs: Arc<dyn Fs>, owner: Option<u64>) -> Arc<Self> {
+        Arc::new(Self { fs: Mutex::new(Some(Arc::new(fs))), owner, new_files: Mutex::default() })
+    }
+
+    fn fs(&self) -> MutexGuard<'_, Option<Arc<Arc<dyn Fs>>>> {
+        self.fs.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     fn new_files(&self) -> MutexGuard<'_, BTreeMap<PathBuf, bool>> {
         self.new_files.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// The lock on a directory. Once it is dropped, nothing reaches the directory through the
+/// [`Location`] that came with it, whoever still holds that.
+pub(crate) struct Claim {
+    dir: Location,
+    sleep: fn(Duration),
+    _lock: Box<dyn Any + Send + Sync>,
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let mut fs = self.dir.check_owner().ok().and_then(|()| self.dir.disk.fs().take());
+        while fs.as_mut().is_some_and(|fs| Arc::get_mut(fs).is_none()) {
+            (self.sleep)(Duration::from_micros(100));
+        }
     }
 }
 
@@ -44,7 +75,7 @@ impl<P: AsRef<Path>> From<P> for Location {
 impl Location {
     /// `path` on the file system `fs`.
     pub fn on(fs: Arc<dyn Fs>, path: impl Into<PathBuf>) -> Self {
-        Self { disk: Arc::new(Disk { fs, new_files: Default::default() }), path: path.into() }
+        Self { disk: Disk::new(fs, None), path: path.into() }
     }
 
     /// The entry `name` of this directory.
@@ -67,8 +98,46 @@ impl Location {
         Some(self.with_path(if parent == Path::new("") { ".".into() } else { parent.into() }))
     }
 
+    /// A forked child holds a copy of its parent's databases, which are not its to touch.
+    #[inline]
+    pub(crate) fn check_owner(&self) -> Result<()> {
+        match self.disk.owner {
+            Some(owner) if owner != fork::generation() => Err(Error::Closed),
+            _ => Ok(()),
+        }
+    }
+
+    /// Fails once the claim that this came with has ended.
+    pub(crate) fn check_open(&self) -> Result<()> {
+        self.ask(|_, _| ())
+    }
+
+    /// Whether this is `dir` or lies under it, also by way of links.
+    pub(crate) fn is_within(&self, dir: &Self) -> bool {
+        let real = |path: &Path| path.ancestors().find_map(|path| path.canonicalize().ok());
+        let real_dir = dir.path.canonicalize().ok();
+        self.path.starts_with(&dir.path)
+            && !self.path.components().any(|c| c == Component::ParentDir)
+            || real(&self.path).zip(real_dir).is_some_and(|(path, dir)| path.starts_with(dir))
+    }
+
+    /// Makes a call on this path, and leaves it to the caller to make sense of its answer.
+    fn ask<T>(&self, call: impl FnOnce(&Arc<dyn Fs>, &Path) -> T) -> Result<T> {
+        self.check_owner()?;
+        let fs = self.disk.fs().clone().ok_or(Error::Closed)?;
+        Ok(call(&fs, &self.path))
+    }
+
+    fn call<T>(
+        &self,
+        action: &'static str,
+        call: impl FnOnce(&Arc<dyn Fs>, &Path) -> io::Result<T>,
+    ) -> Result<T> {
+        self.ask(call)?.map_err(|error| self.failed(action, error))
+    }
+
     pub(crate) fn create(&self) -> Result<Handle> {
-        let file = self.disk.fs.create(&self.path).map_err(|error| self.failed("create", error))?;
+        let file = self.call("create", |fs, path| fs.create(path))?;
         if cfg!(debug_assertions) {
             self.disk.new_files().insert(self.path.clone(), false);
         }
@@ -77,9 +146,22 @@ impl Location {
 
     /// Opens the file, or gives `None` if there is none.
     pub(crate) fn try_open(&self) -> Result<Option<Handle>> {
-        match self.disk.fs.open(&self.path) {
+        self.handle_unless(ErrorKind::NotFound, self.ask(|fs, path| fs.open(path))?)
+    }
+
+    /// Opens the file for writing, or gives `None` if the file system cannot do that.
+    pub(crate) fn try_open_writable(&self) -> Result<Option<Handle>> {
+        self.handle_unless(ErrorKind::Unsupported, self.ask(|fs, path| fs.open_writable(path))?)
+    }
+
+    fn handle_unless(
+        &self,
+        kind: ErrorKind,
+        opened: io::Result<Box<dyn File>>,
+    ) -> Result<Option<Handle>> {
+        match opened {
             Ok(file) => Ok(Some(Handle { file, location: self.clone() })),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) if error.kind() == kind => Ok(None),
             Err(error) => Err(self.failed("open", error)),
         }
     }
@@ -105,27 +187,30 @@ impl Location {
     ) -> Result<(Handle, T)> {
         let temporary = self.with_path(self.path.with_added_extension("tmp"));
         let handle = temporary.create()?;
-        let written = write(&handle)?;
-        handle.sync()?;
-        let renamed = self.disk.fs.rename(&temporary.path, &self.path);
-        renamed.map_err(|error| temporary.failed("rename", error))?;
+        let filled = write(&handle).and_then(|written| handle.sync().map(|()| written));
+        let written = filled.inspect_err(|_| temporary.discard())?;
+        temporary.call("rename", |fs, path| fs.rename(path, &self.path))?;
         self.sync_parent()?;
         Ok((Handle { file: handle.file, location: self.clone() }, written))
     }
 
     /// Removes a file that nothing names. If that fails, the next recovery tries again.
     pub(crate) fn discard(&self) {
-        let _ = self.disk.fs.remove(&self.path);
+        if cfg!(debug_assertions) {
+            self.disk.new_files().remove(&self.path);
+        }
+        let _ = self.ask(|fs, path| fs.remove(path));
     }
 
     /// Creates this directory and its missing ancestors, unless it exists. Nothing is synced.
     pub(crate) fn create_dir(&self) -> Result<()> {
-        let mut created = self.disk.fs.create_dir(&self.path);
+        let create = || self.ask(|fs, path| fs.create_dir(path));
+        let mut created = create()?;
         if created.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound)
             && let Some(parent) = self.parent().filter(|parent| parent.path != self.path)
         {
             parent.create_dir()?;
-            created = self.disk.fs.create_dir(&self.path);
+            created = create()?;
         }
         match created {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => {
@@ -137,8 +222,7 @@ impl Location {
 
     /// The names in this directory, sorted.
     pub(crate) fn list(&self) -> Result<Vec<OsString>> {
-        let mut names =
-            self.disk.fs.list(&self.path).map_err(|error| self.failed("list", error))?;
+        let mut names = self.call("list", |fs, path| fs.list(path))?;
         // The root of a fresh file system holds this, and is a natural home for a database.
         names.retain(|name| name != OsStr::new("lost+found"));
         names.sort();
@@ -147,7 +231,7 @@ impl Location {
 
     pub(crate) fn sync_dir(&self) -> Result<()> {
         let covered = self.disk.new_files().clone();
-        self.disk.fs.sync_dir(&self.path).map_err(|error| self.failed("sync", error))?;
+        self.call("sync", |fs, path| fs.sync_dir(path))?;
         let is_durable = |path: &Path| {
             path.parent() == Some(&self.path) && covered.get(path).is_some_and(|&synced| synced)
         };
@@ -164,10 +248,9 @@ impl Location {
     /// earlier attempt that failed before it could sync.
     pub(crate) fn sync_ancestors(&self) -> Result<()> {
         use ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported};
-        self.sync_parent()?;
-        for ancestor in self.path.ancestors().skip(1).filter(|path| path.file_name().is_some()) {
+        for ancestor in self.path.ancestors().filter(|path| path.file_name().is_some()) {
             match self.with_path(ancestor.into()).sync_parent() {
-                // Where we may not or cannot sync, we have not made a directory either.
+                // Where we may not or cannot sync, someone else has made the directory.
                 Err(Error::Io { error, .. })
                     if matches!(
                         error.kind(),
@@ -184,13 +267,29 @@ impl Location {
         !self.disk.new_files().contains_key(&self.path)
     }
 
-    pub(crate) fn lock(&self, shared: bool) -> Result<Box<dyn Any + Send + Sync>> {
-        let lock = if shared { Fs::lock_shared } else { Fs::lock };
-        lock(&*self.disk.fs, &self.path).map_err(|error| match error.kind() {
+    /// Locks this directory, and gives a location that follows it if it moves.
+    pub(crate) fn claim<R: Runtime>(&self, shared: bool) -> Result<(Self, Claim)> {
+        let claimed = self.ask(|fs, path| {
+            let fs = fs.pin(path)?.unwrap_or_else(|| fs.clone());
+            let lock = if shared { fs.lock_shared(path) } else { fs.lock(path) }?;
+            Ok((fs, lock))
+        })?;
+        let (fs, _lock) = claimed.map_err(|error: io::Error| match error.kind() {
             ErrorKind::WouldBlock => Error::Locked { path: self.path.clone() },
             ErrorKind::NotFound => Error::NotFound { path: self.path.clone() },
             _ => self.failed("lock", error),
-        })
+        })?;
+        let dir = Self { disk: Disk::new(fs, Some(fork::generation())), path: self.path.clone() };
+        Ok((dir.clone(), Claim { dir, sleep: R::sleep, _lock }))
+    }
+
+    /// How many more bytes this directory can take, if that is known.
+    pub(crate) fn free_bytes(&self) -> Option<u64> {
+        self.ask(|fs, path| fs.free_bytes(path)).ok()?
+    }
+
+    pub(crate) fn random(&self) -> Result<u64> {
+        self.ask(|fs, _| fs.random())
     }
 
     pub(crate) fn corrupt(&self, offset: u64, reason: &'static str) -> Error {
@@ -199,6 +298,11 @@ impl Location {
 
     pub(crate) fn missing(&self) -> Error {
         self.corrupt(0, "the file is missing")
+    }
+
+    /// The error for a write that is not even tried, because there is no room for it.
+    pub(crate) fn full(&self) -> Error {
+        self.failed("write", rustix::io::Errno::NOSPC.into())
     }
 
     pub(crate) fn failed(&self, action: &'static str, error: io::Error) -> Error {
@@ -221,7 +325,24 @@ impl Handle {
     }
 
     pub(crate) fn write_at(&self, bytes: &[u8], offset: u64) -> Result<()> {
+        self.location.check_owner()?;
         self.file.write_at(bytes, offset).map_err(|error| self.location.failed("write", error))
+    }
+
+    /// Writes `bytes` of this file to the same place in `other`, and syncs that.
+    pub(crate) fn copy_to(&self, other: &Self, bytes: Range<u64>) -> Result<()> {
+        const STEP: u64 = 1 << 20;
+        let mut buffer = Vec::new();
+        for offset in bytes.clone().step_by(STEP as usize) {
+            buffer.resize(STEP.min(bytes.end - offset) as usize, 0);
+            self.read_at(&mut buffer, offset)?;
+            other.write_at(&buffer, offset)?;
+        }
+        other.sync()
+    }
+
+    pub(crate) fn truncate(&self, size: u64) -> Result<()> {
+        self.file.truncate(size).map_err(|error| self.location.failed("truncate", error))
     }
 
     pub(crate) fn size(&self) -> Result<u64> {

@@ -2,14 +2,18 @@
 //!
 //! All I/O goes through [`Fs`], so a test can put a simulated disk under the real engine.
 
+mod fork;
 mod fs;
 mod location;
+mod native;
 mod runtime;
 mod sync;
 
-pub use fs::{File, Fs, NativeFs};
-pub(crate) use location::Handle;
+pub use fs::{File, Fs};
 pub use location::Location;
+pub(crate) use location::{Claim, Handle};
+pub use native::NativeFs;
+pub(crate) use native::descriptor_limit;
 #[doc(hidden)]
 pub use runtime::{Native, Runtime};
 pub(crate) use sync::{Atomic, Condvar, Guard, Mutex, RwLock};

@@ -4,10 +4,11 @@ use std::{
     io,
     ops::{Deref, DerefMut},
     sync::{
-        self, PoisonError,
+        self, LazyLock, PoisonError,
         atomic::{AtomicU64, Ordering},
     },
     thread,
+    time::{Duration, Instant},
 };
 
 /// A source of synchronisation primitives. Each item does what its namesake in `std` does, without
@@ -27,6 +28,16 @@ pub trait Runtime: Send + Sync + 'static {
     /// Lets a moment pass between two polls.
     fn pause() {}
 
+    /// Lets other threads run for about this long.
+    fn sleep(duration: Duration) {
+        thread::sleep(duration);
+    }
+
+    /// The time since some fixed moment. Under a model checker it stands still.
+    fn now() -> Duration {
+        Duration::ZERO
+    }
+
     fn mutex<T: Send>(value: T) -> Self::Mutex<T>;
     fn lock<'a, T: Send + 'a>(mutex: &'a Self::Mutex<T>) -> Self::MutexGuard<'a, T>;
 
@@ -38,6 +49,13 @@ pub trait Runtime: Send + Sync + 'static {
         condvar: &Self::Condvar,
         guard: Self::MutexGuard<'a, T>,
     ) -> Self::MutexGuard<'a, T>;
+    fn wait_for<'a, T: Send + 'a>(
+        condvar: &Self::Condvar,
+        guard: Self::MutexGuard<'a, T>,
+        _timeout: Duration,
+    ) -> Self::MutexGuard<'a, T> {
+        Self::wait(condvar, guard)
+    }
     fn notify_all(condvar: &Self::Condvar);
 
     fn atomic(value: u64) -> Self::AtomicU64;
@@ -71,6 +89,11 @@ impl Runtime for Native {
         thread::yield_now();
     }
 
+    fn now() -> Duration {
+        static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+        START.elapsed()
+    }
+
     fn mutex<T: Send>(value: T) -> Self::Mutex<T> {
         sync::Mutex::new(value)
     }
@@ -96,6 +119,14 @@ impl Runtime for Native {
         guard: Self::MutexGuard<'a, T>,
     ) -> Self::MutexGuard<'a, T> {
         condvar.wait(guard).unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn wait_for<'a, T: Send + 'a>(
+        condvar: &Self::Condvar,
+        guard: Self::MutexGuard<'a, T>,
+        timeout: Duration,
+    ) -> Self::MutexGuard<'a, T> {
+        condvar.wait_timeout(guard, timeout).unwrap_or_else(PoisonError::into_inner).0
     }
 
     fn notify_all(condvar: &Self::Condvar) {

@@ -3,6 +3,7 @@
 use std::{
     ops::{Deref, DerefMut},
     sync::atomic::Ordering::{Acquire, Release},
+    time::Duration,
 };
 
 use super::Runtime;
@@ -46,6 +47,15 @@ impl<R: Runtime> Condvar<R> {
 
     pub(crate) fn wait<'a, T: Send + 'a>(&self, guard: Guard<'a, R, T>) -> Guard<'a, R, T> {
         R::wait(&self.0, guard)
+    }
+
+    /// As [`wait`](Self::wait), but at most until [`Runtime::now`] gives `deadline`.
+    pub(crate) fn wait_until<'a, T: Send + 'a>(
+        &self,
+        guard: Guard<'a, R, T>,
+        deadline: Duration,
+    ) -> Guard<'a, R, T> {
+        R::wait_for(&self.0, guard, deadline.saturating_sub(R::now()))
     }
 
     pub(crate) fn notify_all(&self) {

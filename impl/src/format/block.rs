@@ -50,6 +50,13 @@ pub(crate) struct Block {
     end: usize,
 }
 
+/// Where in its block an entry is.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    pub(super) is_first: bool,
+    pub(super) is_last: bool,
+}
+
 /// An entry as stored.
 struct Entry<'a> {
     shared: usize,
@@ -58,7 +65,8 @@ struct Entry<'a> {
 }
 
 impl Block {
-    pub(crate) fn new(bytes: Vec<u8>) -> Option<Self> {
+    /// The caller asks [`is_sound`](Self::is_sound) before any other use.
+    pub(super) fn new(bytes: Vec<u8>) -> Option<Self> {
         let (rest, count) = bytes.split_last_chunk()?;
         let restarts = (u32::from_le_bytes(*count) as usize).checked_mul(4)?;
         let end = rest.len().checked_sub(restarts)?;
@@ -67,6 +75,32 @@ impl Block {
 
     pub(crate) fn memory(&self) -> usize {
         self.bytes.capacity() + 128
+    }
+
+    /// Whether it is laid out as a builder would, and `accepts` each key and value. Searches trust that.
+    pub(super) fn is_sound(&self, mut accepts: impl FnMut(Place, &[u8], &[u8]) -> bool) -> bool {
+        let mut restarts = self.restarts().iter().map(|&bytes| u32::from_le_bytes(bytes) as usize);
+        let (mut offset, mut count, mut key) = (0, 0_usize, Vec::new());
+        while offset < self.end {
+            let Some(Entry { shared, suffix, value }) = self.entry(offset) else { return false };
+            let follows = if count.is_multiple_of(RESTART_INTERVAL) {
+                restarts.next() == Some(offset) && shared == 0 && (count == 0 || *suffix > *key)
+            } else {
+                key.get(shared..).is_some_and(|rest| suffix.first() > rest.first())
+            };
+            key.truncate(shared);
+            key.extend_from_slice(suffix);
+            let place = Place { is_first: count == 0, is_last: value.end == self.end };
+            (offset, count) = (value.end, count + 1);
+            if !follows || !accepts(place, &key, &self.bytes[value]) {
+                return false;
+            }
+        }
+        restarts.next().is_none()
+    }
+
+    fn restarts(&self) -> &[[u8; 4]] {
+        self.bytes[self.end..self.bytes.len() - 4].as_chunks().0
     }
 
     #[inline]
@@ -79,7 +113,7 @@ impl Block {
 
     /// The offset of the last restart that `is_before` the goal, or else of the first entry.
     fn restart(&self, is_before: impl Fn(usize) -> bool) -> usize {
-        let (restarts, _) = self.bytes[self.end..self.bytes.len() - 4].as_chunks();
+        let restarts = self.restarts();
         let offset = |restart: &[u8; 4]| u32::from_le_bytes(*restart) as usize;
         let after = restarts.partition_point(|restart| is_before(offset(restart)));
         restarts[..after].last().map_or(0, offset)
@@ -89,24 +123,23 @@ impl Block {
         self.restart(|offset| self.entry(offset).is_some_and(|entry| entry.suffix <= key))
     }
 
-    /// The value of `key`, if it is here. The outer `None` is for a malformed block.
-    pub(crate) fn get(&self, key: &[u8]) -> Option<Option<&[u8]>> {
+    /// The value of `key`, if it is here.
+    pub(crate) fn get(&self, key: &[u8]) -> Option<&[u8]> {
         // No key is rebuilt: it is enough to know how much of `key` the last one matched.
         let (mut offset, mut matched) = (self.restart_for(key), 0);
-        while offset < self.end {
-            let entry = self.entry(offset)?;
+        while let Some(entry) = self.entry(offset) {
             if entry.shared <= matched {
                 let rest = &key[entry.shared..];
                 let common = common_prefix(entry.suffix, rest);
                 match (entry.suffix.get(common), rest.get(common)) {
-                    (None, None) => return Some(Some(&self.bytes[entry.value])),
+                    (None, None) => return Some(&self.bytes[entry.value]),
                     (here, wanted) if here > wanted => break,
                     _ => matched = entry.shared + common,
                 }
             }
             offset = entry.value.end;
         }
-        Some(None)
+        None
     }
 }
 
@@ -115,8 +148,7 @@ pub(crate) fn common_prefix(a: &[u8], b: &[u8]) -> usize {
     a.iter().zip(b).take_while(|(a, b)| a == b).count()
 }
 
-/// A position in a block. Moves answer whether they landed on an entry, or `None` if the block is
-/// malformed.
+/// A position in a sound block. Moves answer whether they landed on an entry.
 pub(crate) struct BlockCursor {
     block: Arc<Block>,
     key: Vec<u8>,
@@ -142,39 +174,33 @@ impl BlockCursor {
     }
 
     #[inline]
-    pub(crate) fn next(&mut self) -> Option<bool> {
+    pub(crate) fn next(&mut self) -> bool {
         self.offset = self.value.end;
-        if self.offset == self.block.end {
-            return Some(false);
-        }
-        let entry = self.block.entry(self.offset).filter(|entry| entry.shared <= self.key.len())?;
+        let Some(entry) = self.block.entry(self.offset) else { return false };
         self.key.truncate(entry.shared);
         self.key.extend_from_slice(entry.suffix);
         self.value = entry.value;
-        Some(true)
+        true
     }
 
-    pub(crate) fn previous(&mut self) -> Option<bool> {
+    pub(crate) fn previous(&mut self) -> bool {
         let goal = self.offset;
-        if goal == 0 {
-            return Some(false);
+        if goal > 0 {
+            self.jump(self.block.restart(|offset| offset < goal));
+            while self.value.end < goal && self.next() {}
         }
-        self.jump(self.block.restart(|offset| offset < goal));
-        while self.value.end < goal {
-            self.next()?;
-        }
-        (self.value.end == goal).then_some(true)
+        goal > 0
     }
 
     /// Moves to the first entry at or after `key`, or past the last.
-    pub(crate) fn seek(&mut self, key: &[u8]) -> Option<bool> {
+    pub(crate) fn seek(&mut self, key: &[u8]) -> bool {
         self.jump(self.block.restart_for(key));
-        while self.next()? {
+        while self.next() {
             if *self.key >= *key {
-                return Some(true);
+                return true;
             }
         }
-        Some(false)
+        false
     }
 
     /// Moves past the last entry.

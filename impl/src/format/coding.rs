@@ -3,7 +3,7 @@
 use cobbledb_spec::{Effect, Timestamp, Value};
 
 /// A borrowed [`Effect`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum EffectRef<'a> {
     Delete,
     Bytes(&'a [u8]),
@@ -55,6 +55,7 @@ impl EffectRef<'_> {
 /// Appends encoded values to a buffer.
 pub(crate) trait Encode {
     fn varint(&mut self, value: u64);
+    fn signed(&mut self, value: i64);
     fn bytes(&mut self, bytes: &[u8]);
     /// What follows an effect's kind.
     fn operand(&mut self, effect: EffectRef<'_>);
@@ -71,6 +72,11 @@ impl Encode for Vec<u8> {
     }
 
     #[inline]
+    fn signed(&mut self, value: i64) {
+        self.varint(((value << 1) ^ (value >> 63)) as u64);
+    }
+
+    #[inline]
     fn bytes(&mut self, bytes: &[u8]) {
         self.varint(bytes.len() as u64);
         self.extend_from_slice(bytes);
@@ -81,9 +87,7 @@ impl Encode for Vec<u8> {
         match effect {
             EffectRef::Delete => {}
             EffectRef::Bytes(bytes) => self.bytes(bytes),
-            EffectRef::Counter(n) | EffectRef::Incr(n) => {
-                self.varint(((n << 1) ^ (n >> 63)) as u64)
-            }
+            EffectRef::Counter(n) | EffectRef::Incr(n) => self.signed(n),
         }
     }
 }
@@ -135,6 +139,11 @@ impl<'a> Decoder<'a> {
     }
 
     #[inline]
+    pub(crate) fn signed(&mut self) -> Option<i64> {
+        self.varint().map(|zigzag| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
+    }
+
+    #[inline]
     pub(crate) fn length(&mut self) -> Option<usize> {
         self.varint()?.try_into().ok()
     }
@@ -153,12 +162,11 @@ impl<'a> Decoder<'a> {
 
     #[inline]
     pub(crate) fn operand(&mut self, kind: u8) -> Option<EffectRef<'a>> {
-        let signed = |zigzag: u64| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64);
         match kind {
             0 => Some(EffectRef::Delete),
             1 => self.bytes().map(EffectRef::Bytes),
-            2 => self.varint().map(signed).map(EffectRef::Counter),
-            3 => self.varint().map(signed).map(EffectRef::Incr),
+            2 => self.signed().map(EffectRef::Counter),
+            3 => self.signed().map(EffectRef::Incr),
             _ => None,
         }
     }
@@ -167,6 +175,11 @@ impl<'a> Decoder<'a> {
 /// The checksum of `bytes` at `offset` in the file `id`. The same bytes anywhere else fail it.
 #[inline]
 pub(crate) fn checksum(bytes: &[u8], id: u64, offset: u64) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(bytes) ^ place_hash(id, offset)
+}
+
+#[inline]
+pub(super) fn place_hash(id: u64, offset: u64) -> u64 {
     let place = id.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ offset;
-    xxhash_rust::xxh3::xxh3_64(bytes) ^ xxhash_rust::xxh3::xxh3_64(&place.to_le_bytes())
+    xxhash_rust::xxh3::xxh3_64(&place.to_le_bytes())
 }

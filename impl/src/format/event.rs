@@ -67,7 +67,8 @@ pub(crate) fn decode<'a>(payload: &'a [u8], mut visit: impl FnMut(Record<'a>)) -
         visit(if tag == WHOLE {
             let (st, ct) = decode_timestamps(input)?;
             let updates = (0..input.varint()?).map(|_| decode_update(input));
-            Record::Whole { st, ct, updates: updates.collect::<Option<_>>()? }
+            let updates: Vec<_> = updates.collect::<Option<_>>()?;
+            updates.is_sorted_by(|a, b| a.0 < b.0).then_some(Record::Whole { st, ct, updates })?
         } else {
             Record::Event(decode_event(tag, input)?)
         });

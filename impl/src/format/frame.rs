@@ -23,13 +23,18 @@ impl Frame {
         bytes
     }
 
-    /// The frame at `offset`, if it is intact and says that `min_synced` bytes had been synced.
-    pub(super) fn decode(bytes: &[u8], id: u64, offset: u64, min_synced: u64) -> Option<Self> {
+    /// The frame at `offset`, if its header is intact.
+    pub(super) fn decode(bytes: &[u8], id: u64, offset: u64) -> Option<Self> {
         let mut decoder = Decoder(bytes);
         let frame =
             Self { length: decoder.u32()?, synced: decoder.u64()?, payload_check: decoder.u64()? };
-        let intact = (min_synced..=offset).contains(&frame.synced)
-            && decoder.u32()? == checksum(&bytes[..20], id, offset) as u32;
+        let intact =
+            frame.synced <= offset && decoder.u32()? == checksum(&bytes[..20], id, offset) as u32;
         intact.then_some(frame)
+    }
+
+    /// With its header.
+    pub(super) fn size(&self) -> u64 {
+        LEN as u64 + u64::from(self.length)
     }
 }

@@ -4,7 +4,8 @@ use super::coding::{Decoder, checksum};
 use crate::{Error, Result, env::Handle};
 
 pub(crate) const LEN: u64 = 32;
-const VERSION: u32 = 1;
+/// Format 2 only adds to format 1, so one reader serves both.
+const VERSION: u32 = 2;
 
 pub(crate) type Magic = &'static [u8; 8];
 pub(crate) const JOURNAL: Magic = b"CobbleJn";
@@ -41,7 +42,7 @@ impl Header {
             return Err(Error::NewerFormat { path: file.location.path().into(), version });
         }
         let mut fields = || {
-            let intact = decoder.u32()? == checksum(decoder.0, 0, 0) as u32 && version == VERSION;
+            let intact = decoder.u32()? == checksum(decoder.0, 0, 0) as u32 && version > 0;
             intact.then_some(Self { id: decoder.u64()?, base: decoder.u64()? })
         };
         fields().ok_or_else(|| file.location.corrupt(0, "the header is damaged"))

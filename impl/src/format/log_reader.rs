@@ -23,13 +23,13 @@ pub(crate) struct Ending {
     /// The offset past its last intact frame.
     pub(crate) length: u64,
     pub(crate) sealed: bool,
-    /// Whether some frame was written after a sync.
-    pub(crate) was_synced: bool,
+    /// How much of it some frame says had been synced.
+    pub(crate) synced: u64,
 }
 
 /// Calls `visit` with each payload, which answers `None` if that is malformed.
 ///
-/// `written` is the log's length if this process wrote it, and then nothing counts as torn.
+/// `written` is the log's length if that is known, and then nothing counts as torn.
 pub(crate) fn read_log(
     file: &Handle,
     written: Option<u64>,
@@ -37,18 +37,18 @@ pub(crate) fn read_log(
 ) -> Result<Ending> {
     let header = Header::read(header::JOURNAL, file)?;
     let size = written.map_or_else(|| file.size(), Ok)?;
-    let mut reader = Reader { file, id: header.id, size, start: 0, buffer: Vec::new() };
-    let mut ending = Ending { header, length: header::LEN, sealed: false, was_synced: false };
+    let mut reader = Reader::new(file, header.id, size);
+    let mut ending = Ending { header, length: header::LEN, sealed: false, synced: 0 };
 
     while !ending.sealed
         && let Some((frame, payload)) = reader.frame(ending.length)?
     {
         ending.sealed = payload.is_empty();
-        ending.was_synced |= frame.synced > 0;
+        ending.synced = ending.synced.max(frame.synced);
         if visit(payload).is_none() {
             return Err(file.location.corrupt(ending.length, "a frame's records are malformed"));
         }
-        ending.length += frame::LEN as u64 + u64::from(frame.length);
+        ending.length += frame.size();
     }
 
     let is_corrupt = ending.length < written.unwrap_or(header.base)
@@ -57,6 +57,25 @@ pub(crate) fn read_log(
         return Err(file.location.corrupt(ending.length, "a synced frame is damaged or missing"));
     }
     Ok(ending)
+}
+
+/// Calls `visit` with the payload of every intact frame of a damaged log, wherever it lies. Gives the
+/// offset of each stretch before the last such frame that could not be read.
+pub(crate) fn salvage_log(
+    file: &Handle,
+    id: u64,
+    mut visit: impl FnMut(&[u8]) -> Option<()>,
+) -> Result<Vec<u64>> {
+    let mut reader = Reader::new(file, id, file.size()?);
+    let (mut offset, mut read_to, mut gaps) = (header::LEN, header::LEN, Vec::new());
+    while let Some((start, frame)) = reader.next_header(offset)? {
+        offset = start + frame.size();
+        if reader.frame(start)?.is_some_and(|(_, payload)| visit(payload).is_some()) {
+            gaps.extend((read_to < start).then_some(read_to));
+            read_to = offset;
+        }
+    }
+    Ok(gaps)
 }
 
 struct Reader<'a> {
@@ -68,7 +87,11 @@ struct Reader<'a> {
     buffer: Vec<u8>,
 }
 
-impl Reader<'_> {
+impl<'a> Reader<'a> {
+    fn new(file: &'a Handle, id: u64, size: u64) -> Self {
+        Self { file, id, size, start: 0, buffer: Vec::new() }
+    }
+
     /// The `length` bytes at `offset`, unless the file ends first.
     fn bytes(&mut self, offset: u64, length: usize) -> Result<Option<&[u8]>> {
         let end = offset + length as u64;
@@ -83,14 +106,14 @@ impl Reader<'_> {
         Ok(Some(&self.buffer[(offset - self.start) as usize..][..length]))
     }
 
-    fn frame_header(&mut self, offset: u64, min_synced: u64) -> Result<Option<Frame>> {
+    fn frame_header(&mut self, offset: u64) -> Result<Option<Frame>> {
         let id = self.id;
         let bytes = self.bytes(offset, frame::LEN)?;
-        Ok(bytes.and_then(|bytes| Frame::decode(bytes, id, offset, min_synced)))
+        Ok(bytes.and_then(|bytes| Frame::decode(bytes, id, offset)))
     }
 
     fn frame(&mut self, offset: u64) -> Result<Option<(Frame, &[u8])>> {
-        let Some(frame) = self.frame_header(offset, 0)? else { return Ok(None) };
+        let Some(frame) = self.frame_header(offset)? else { return Ok(None) };
         let id = self.id;
         let payload = self.bytes(offset + frame::LEN as u64, frame.length as usize)?;
         let intact = payload.filter(|payload| checksum(payload, id, offset) == frame.payload_check);
@@ -98,11 +121,24 @@ impl Reader<'_> {
     }
 
     /// A damaged length hides where the next frame begins, so this tries every offset.
+    fn next_header(&mut self, from: u64) -> Result<Option<(u64, Frame)>> {
+        for offset in from..self.size {
+            if let Some(frame) = self.frame_header(offset)? {
+                return Ok(Some((offset, frame)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// A payload is passed over where its header is intact, since a value may look like a frame. Where
+    /// it is not, the log's random id keeps a value from passing the checksum.
     fn later_frame_says_synced(&mut self, damage: u64) -> Result<bool> {
-        for offset in damage + 1..self.size {
-            if self.frame_header(offset, damage + 1)?.is_some() {
+        let mut offset = damage;
+        while let Some((start, frame)) = self.next_header(offset)? {
+            if frame.synced > damage {
                 return Ok(true);
             }
+            offset = start + frame.size();
         }
         Ok(false)
     }

@@ -21,14 +21,23 @@ pub(crate) struct LogWriter {
     /// Where the zeros after the last frame end.
     padded: u64,
     buffer: Vec<u8>,
-    /// Why no more may be written. After a failure nobody knows what the file holds.
-    ended: Option<Error>,
+    state: State,
+}
+
+enum State {
+    Open,
+    /// A write has failed, so some or all of its frame may be there.
+    Torn(Error),
+    /// A sync has failed, so nobody knows what the file holds.
+    Lost(Error),
+    Closed,
 }
 
 impl LogWriter {
     /// A writer for the log `id`, whose header the caller writes.
     pub(crate) fn new(id: u64) -> Self {
-        Self { id, length: header::LEN, synced: 0, padded: 0, buffer: Vec::new(), ended: None }
+        let (length, state) = (header::LEN, State::Open);
+        Self { id, length, synced: 0, padded: 0, buffer: Vec::new(), state }
     }
 
     /// Declares all frames so far to be the file's base. The caller syncs them before any use.
@@ -40,13 +49,26 @@ impl LogWriter {
         self.length
     }
 
-    pub(crate) fn is_synced(&self) -> bool {
-        self.synced == self.length
+    pub(crate) fn id(&self) -> u64 {
+        self.id
     }
 
-    /// Records that someone else has synced the file.
-    pub(crate) fn mark_synced(&mut self) {
-        self.synced = self.length;
+    /// Whether there are frames to sync. A second sync can succeed although the first one lost the
+    /// data, so after a failed one this fails.
+    pub(crate) fn needs_sync(&self) -> Result<bool> {
+        match &self.state {
+            State::Lost(error) => Err(error.stopped()),
+            _ => Ok(self.synced < self.length),
+        }
+    }
+
+    /// Records that the first `length` bytes have been synced.
+    pub(crate) fn mark_synced(&mut self, length: u64) {
+        self.synced = length;
+    }
+
+    pub(crate) fn mark_lost(&mut self, error: &Error) {
+        self.state = State::Lost(error.clone());
     }
 
     /// Appends one frame, whose payload `encode` adds to the buffer, with one write.
@@ -78,9 +100,15 @@ impl LogWriter {
         if self.buffer.capacity() > MAX_BUFFER {
             self.buffer = Vec::new();
         }
-        written.inspect_err(|error| self.ended = Some(error.stopped()))?;
+        written.inspect_err(|error| self.state = State::Torn(error.clone()))?;
         self.length = end;
         Ok(())
+    }
+
+    /// For mirrors: the last frame's payload, unless that was large.
+    pub(crate) fn last_payload(&self) -> &[u8] {
+        let length = self.buffer.first_chunk().map_or(0, |length| u32::from_le_bytes(*length));
+        self.buffer.get(frame::LEN..frame::LEN + length as usize).unwrap_or_default()
     }
 
     /// Appends the seal, which tells recovery that no frame is missing from the end.
@@ -90,24 +118,30 @@ impl LogWriter {
         Ok(())
     }
 
-    pub(crate) fn close(&mut self) {
-        self.buffer = Vec::new();
-        self.ended.get_or_insert(Error::ReadOnly);
+    /// Takes back a failed write, if that is all that has gone wrong. No frame can be read where it
+    /// was, once the caller has synced the file.
+    pub(crate) fn undo(&mut self, file: &Handle) -> Result<()> {
+        if let State::Torn(_) = self.state {
+            let written = file.size()?.saturating_sub(self.length).min(frame::LEN as u64);
+            file.write_at(&[0; frame::LEN][..written as usize], self.length)?;
+            file.truncate(self.length)?;
+            (self.padded, self.state) = (0, State::Open);
+        }
+        self.check_open()
     }
 
-    pub(crate) fn sync(&mut self, file: &Handle) -> Result<()> {
-        // A second sync can succeed although the first one lost the data.
-        if let Some(error @ Error::Stopped(_)) = &self.ended {
-            return Err(error.clone());
+    pub(crate) fn close(&mut self) {
+        self.buffer = Vec::new();
+        if let State::Open = self.state {
+            self.state = State::Closed;
         }
-        if !self.is_synced() {
-            file.sync().inspect_err(|error| self.ended = Some(error.stopped()))?;
-            self.mark_synced();
-        }
-        Ok(())
     }
 
     pub(crate) fn check_open(&self) -> Result<()> {
-        self.ended.clone().map_or(Ok(()), Err)
+        match &self.state {
+            State::Open => Ok(()),
+            State::Torn(error) | State::Lost(error) => Err(error.stopped()),
+            State::Closed => Err(Error::ReadOnly),
+        }
     }
 }

@@ -13,5 +13,6 @@ pub(crate) mod index;
 pub(crate) mod log_reader;
 pub(crate) mod log_writer;
 pub(crate) mod table;
+mod table_salvage;
 pub(crate) mod table_writer;
 pub(crate) mod versions;

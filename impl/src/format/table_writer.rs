@@ -1,18 +1,25 @@
 //! Writes a table, one key at a time.
 
-use cobbledb_spec::{Timestamp, Window};
+use std::mem;
+
+use cobbledb_spec::Timestamp;
 
 use super::{
     block::{BlockBuilder, common_prefix},
     coding::{EffectRef, Encode, checksum},
     filter::{self, Filter},
     header::{self, Header},
+    index::IndexBuilder,
     table::{LZ4, PLAIN, Summary},
-    versions::{VersionRef, widen},
+    versions::{self, Extent, VersionRef, widen},
 };
 use crate::{Result, env::Handle};
 
 const WRITE_BUFFER: usize = 256 << 10;
+/// A piece has at most one version for each this many bytes of a block: 64 in all, by default.
+const BYTES_PER_VERSION: usize = 64;
+/// A block ends once its pieces are this many times a block's size, so that damage to it costs little.
+const PIECES_PER_BLOCK: u64 = 64;
 
 /// How blocks are cut and stored.
 #[derive(Clone, Copy, Debug)]
@@ -31,10 +38,18 @@ pub(crate) struct TableWriter<'a> {
     sections: Sections<'a>,
     layout: Layout,
     block: BlockBuilder,
-    index: Vec<u8>,
+    /// A key above all earlier blocks and at most the first of `block`.
+    separator: Vec<u8>,
+    /// Where the last block ended.
+    block_start: u64,
+    index: IndexBuilder,
     hashes: Vec<u64>,
-    entry: Vec<u8>,
     summary: Summary,
+    /// Of the key at hand: the versions not yet in a piece, how many they are, and its first piece.
+    entry: Vec<u8>,
+    extent: Option<Extent>,
+    versions: usize,
+    first_piece: usize,
 }
 
 impl<'a> TableWriter<'a> {
@@ -45,61 +60,104 @@ impl<'a> TableWriter<'a> {
             sections: Sections { file, id, written: header::LEN, buffer, scratch },
             layout,
             block: BlockBuilder::default(),
-            index: Vec::new(),
+            separator: Vec::new(),
+            block_start: header::LEN,
+            index: IndexBuilder::default(),
             hashes: Vec::new(),
+            summary: Summary::EMPTY,
             entry: Vec::new(),
-            summary: Summary {
-                window: Window::new(Timestamp::MIN, Timestamp::MIN),
-                folded_below: Timestamp::MIN,
-                first: Vec::new(),
-                last: Vec::new(),
-                keys: 0,
-                versions: 0,
-                deletes: 0,
-            },
+            extent: None,
+            versions: 0,
+            first_piece: 0,
         })
     }
 
-    /// Adds a key above all earlier ones, with one or more versions, newest first.
+    /// Adds a version of the next key, newest first, and not its last.
+    pub(crate) fn add_version(&mut self, version: VersionRef<'_>) -> Result<()> {
+        self.count(version);
+        self.encode(version, false)
+    }
+
+    /// Adds the `oldest` version of `key`, which is above all earlier keys.
     ///
-    /// With `ageless`, the oldest is stored under timestamp 0, which is shorter.
-    pub(crate) fn add<'v>(
+    /// With `ageless`, that is stored under timestamp 0, which is shorter.
+    pub(crate) fn add_key(
         &mut self,
         key: &[u8],
-        mut versions: impl ExactSizeIterator<Item = VersionRef<'v>>,
+        mut oldest: VersionRef<'_>,
         ageless: bool,
     ) -> Result<()> {
-        let summary = &mut self.summary;
-        if summary.keys == 0 {
-            summary.first = key.to_vec();
+        self.count(oldest);
+        if ageless {
+            (oldest.st, oldest.ct) = (Timestamp::MIN, Timestamp::MIN);
         }
-        summary.keys += 1;
-        self.entry.clear();
-        while let Some(mut version) = versions.next() {
-            summary.window = widen((summary.versions > 0).then_some(summary.window), version.ct);
-            summary.versions += 1;
-            summary.deletes += u64::from(version.effect == EffectRef::Delete);
-            let is_oldest = versions.len() == 0;
-            if is_oldest && ageless {
-                (version.st, version.ct) = (Timestamp::MIN, Timestamp::MIN);
-            }
-            version.encode(is_oldest, &mut self.entry);
+        self.encode(oldest, true)?;
+        if self.first_piece < self.index.pieces {
+            self.finish_piece()?;
+            versions::encode_pieces(self.first_piece..self.index.pieces, &mut self.entry);
         }
 
-        // A large entry gets a block to itself, so that its neighbours stay cheap to read.
-        if self.block.len().max(self.entry.len()) >= self.layout.block_size {
-            self.finish_block()?;
-        }
         let shared = common_prefix(&self.summary.last, key);
         if self.block.len() == 0 {
-            let separator = if self.index.is_empty() { 0 } else { key.len().min(shared + 1) };
-            self.index.bytes(&key[..separator]);
+            key[..key.len().min(shared + 1)].clone_into(&mut self.separator);
         }
         self.block.add(key, shared, &self.entry);
+        self.entry.clear();
+        (self.extent, self.versions, self.first_piece) = (None, 0, self.index.pieces);
+
         self.hashes.push(filter::hash(key));
+        if self.summary.keys == 0 {
+            self.summary.first = key.to_vec();
+        }
+        self.summary.keys += 1;
         self.summary.last.truncate(shared);
         self.summary.last.extend_from_slice(&key[shared..]);
+
+        let pieces = (self.sections.end() - self.block_start) / PIECES_PER_BLOCK;
+        let is_full = self.block.len().max(pieces as usize) >= self.layout.block_size;
+        if is_full { self.finish_block() } else { Ok(()) }
+    }
+
+    #[inline]
+    fn count(&mut self, version: VersionRef<'_>) {
+        let summary = &mut self.summary;
+        summary.window = widen((summary.versions > 0).then_some(summary.window), version.ct);
+        summary.versions += 1;
+        summary.deletes += u64::from(version.effect == EffectRef::Delete);
+    }
+
+    /// A large value gets a piece to itself, so that its neighbours stay cheap to read.
+    #[inline]
+    fn encode(&mut self, version: VersionRef<'_>, is_last: bool) -> Result<()> {
+        let block_size = self.layout.block_size;
+        if self.entry.len() + version.effect.value_len() >= block_size
+            || self.versions >= (block_size / BYTES_PER_VERSION).max(2)
+        {
+            self.finish_piece()?;
+        }
+        version.encode(is_last, &mut self.entry);
+        self.extent = Some(Extent::widen(self.extent, version));
+        self.versions += 1;
+        if self.entry.len() >= block_size { self.finish_piece() } else { Ok(()) }
+    }
+
+    fn finish_piece(&mut self) -> Result<()> {
+        let Some(extent) = self.extent.take() else { return Ok(()) };
+        let mut piece = BlockBuilder::default();
+        piece.add(&[], 0, &mem::take(&mut self.entry));
+        let length = piece.finish(|body| self.sections.add(body, self.layout.compress))?;
+        self.index.add_piece(extent, length);
+        self.versions = 0;
         Ok(())
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.summary.keys == 0
+    }
+
+    /// How much of its size has not reached the file yet.
+    pub(crate) fn unwritten(&self) -> u64 {
+        self.size() - self.sections.written
     }
 
     /// Roughly how large the file is so far.
@@ -114,7 +172,7 @@ impl<'a> TableWriter<'a> {
         let mut summary = Vec::new();
         self.summary.encode(&mut summary);
         let mut footer = Vec::new();
-        for body in [Filter::new(&self.hashes).encode(), self.index, summary] {
+        for body in [Filter::new(&self.hashes).encode(), self.index.bytes, summary] {
             footer.extend(self.sections.end().to_le_bytes());
             self.sections.add(&body, false)?;
         }
@@ -125,9 +183,9 @@ impl<'a> TableWriter<'a> {
 
     fn finish_block(&mut self) -> Result<()> {
         if self.block.len() > 0 {
-            let start = self.sections.end();
-            self.block.finish(|body| self.sections.add(body, self.layout.compress))?;
-            self.index.varint(self.sections.end() - start);
+            let length = self.block.finish(|body| self.sections.add(body, self.layout.compress))?;
+            self.index.add_block(&self.separator, length);
+            self.block_start = self.sections.end();
         }
         Ok(())
     }
@@ -146,7 +204,8 @@ impl Sections<'_> {
         self.written + self.buffer.len() as u64
     }
 
-    fn add(&mut self, body: &[u8], compress: bool) -> Result<()> {
+    /// Gives the section's length.
+    fn add(&mut self, body: &[u8], compress: bool) -> Result<u64> {
         let (offset, start) = (self.end(), self.buffer.len());
         if compress && let Some(length) = self.compress(body) {
             self.buffer.varint(body.len() as u64);
@@ -158,7 +217,10 @@ impl Sections<'_> {
         }
         let check = checksum(&self.buffer[start..], self.id, offset);
         self.buffer.extend(check.to_le_bytes());
-        if self.buffer.len() >= WRITE_BUFFER { self.flush() } else { Ok(()) }
+        if self.buffer.len() >= WRITE_BUFFER {
+            self.flush()?;
+        }
+        Ok(self.end() - offset)
     }
 
     /// Compresses `body` into the scratch buffer, and gives its length there if that saves an eighth.

@@ -1,4 +1,7 @@
-//! The versions of one key inside a block, newest first.
+//! The versions of one key, newest first. They stand in its entry of a block, or if they are many or
+//! large in *pieces*: sections of their own, to which the entry points.
+
+use std::ops::Range;
 
 use cobbledb_spec::{Timestamp, Version, Window};
 
@@ -9,6 +12,60 @@ const KIND: u8 = 0b0011;
 const LAGS: u8 = 0b0100;
 /// The operand is bytes that run to the end of the entry, so they need no length.
 const TO_END: u8 = 0b1000;
+/// In place of versions: the number of the first piece follows, and how many there are.
+const PIECES: u8 = 0b1_0000;
+
+/// What a block holds for a key.
+pub(crate) enum Entry<'a> {
+    Versions(&'a [u8]),
+    Pieces(Range<usize>),
+}
+
+impl<'a> Entry<'a> {
+    #[inline]
+    pub(crate) fn decode(bytes: &'a [u8]) -> Option<Self> {
+        let [PIECES, rest @ ..] = bytes else { return Some(Self::Versions(bytes)) };
+        let mut input = Decoder(rest);
+        let (first, count) = (input.length()?, input.length().filter(|&count| count > 0)?);
+        Some(Self::Pieces(first..first.checked_add(count)?))
+    }
+}
+
+pub(super) fn encode_pieces(pieces: Range<usize>, out: &mut Vec<u8>) {
+    out.push(PIECES);
+    out.varint(pieces.start as u64);
+    out.varint(pieces.len() as u64);
+}
+
+/// What is known of some adjacent versions without reading them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Extent {
+    /// The least window that holds them.
+    pub(crate) window: Window,
+    /// Their sum, if all are increments.
+    pub(crate) sum: Option<i64>,
+}
+
+impl Extent {
+    #[inline]
+    pub(super) fn widen(extent: Option<Self>, version: VersionRef<'_>) -> Self {
+        let sum = match (extent.map_or(Some(0), |extent| extent.sum), version.effect) {
+            (Some(sum), EffectRef::Incr(amount)) => Some(sum.wrapping_add(amount)),
+            _ => None,
+        };
+        Self { window: widen(extent.map(|extent| extent.window), version.ct), sum }
+    }
+
+    /// Of encoded versions, unless they are malformed.
+    pub(super) fn of(versions: &[u8]) -> Option<Self> {
+        let mut extent = None;
+        decode(versions, |version| {
+            extent = Some(Self::widen(extent, version));
+            true
+        })?;
+        extent
+    }
+}
 
 /// A borrowed version.
 #[derive(Clone, Copy, Debug)]

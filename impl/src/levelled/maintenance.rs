@@ -1,64 +1,27 @@
-//! Who flushes and compacts, and who waits for that.
+//! Who flushes and compacts.
 //!
-//! There are two roles, each held by one thread at a time. A flush only appends to L0, and only a
-//! compaction takes from it, so the two never want the same checkpoint. Background threads take the
-//! roles if there are any; otherwise whoever would have to wait does.
+//! There are two roles, each held by one thread at a time. Background threads take them if there are
+//! any; otherwise whoever would have to wait does. A job that fails leaves everything as it was, and
+//! is tried again: after a delay that doubles, or at once when someone waits for it.
 
-use std::panic;
+use std::{panic, time::Duration};
 
-use super::{Shared, picker};
+use super::{
+    Shared,
+    levels::{Levels, size_of_all},
+    picker::{Job, Picker},
+    work::{Duty, Role, Work},
+};
 use crate::{
     Error, Result,
     env::{Guard, Runtime},
-    store::Snapshots,
+    store::{Checkpoint, Snapshots},
 };
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Role {
-    Flush,
-    Compact,
-}
+/// How often the compactor looks at what the passing of time has changed.
+const TICK: Duration = Duration::from_secs(1);
 
-pub(super) struct Work {
-    /// The latest that the store has been told. It is read before the levels are.
-    kept: Snapshots,
-    next_file: u64,
-    /// How many pairs have been sealed since the open. They are flushed in that order.
-    sealed: u64,
-    is_taken: [bool; 2],
-    /// How many callers wait to compact everything. Nothing else is compacted meanwhile.
-    full_compactions: usize,
-    pub(super) failure: Option<Error>,
-    pub(super) counts: Counts,
-}
-
-#[derive(Clone, Copy, Default)]
-pub(super) struct Counts {
-    pub(super) flushes: u64,
-    pub(super) compactions: u64,
-    pub(super) stalls: u64,
-    pub(super) bytes_written: u64,
-}
-
-impl Work {
-    pub(super) fn new(kept: Snapshots, next_file: u64) -> Self {
-        Self {
-            kept,
-            next_file,
-            sealed: 0,
-            is_taken: [false; 2],
-            full_compactions: 0,
-            failure: None,
-            counts: Counts::default(),
-        }
-    }
-
-    fn unflushed(&self) -> usize {
-        (self.sealed - self.counts.flushes) as usize
-    }
-}
-
-type WorkGuard<'a, R> = Guard<'a, R, Work>;
+pub(super) type WorkGuard<'a, R> = Guard<'a, R, Work>;
 
 impl<R: Runtime> Shared<R> {
     pub(super) fn new_file_number(&self) -> u64 {
@@ -87,129 +50,175 @@ impl<R: Runtime> Shared<R> {
         self.work_changed.notify_all();
     }
 
+    /// Stops all writing until the next open.
     pub(super) fn fail(&self, error: &Error) {
-        self.work.lock().failure.get_or_insert_with(|| error.clone());
+        self.fail_with(&mut self.work.lock(), error);
+    }
+
+    fn fail_with(&self, work: &mut Work, error: &Error) {
+        work.failure.get_or_insert_with(|| error.clone());
+        self.has_failed.set(1);
         self.work_changed.notify_all();
     }
 
-    /// Back-pressure: returns once the live level and L0 can take another pair.
-    pub(super) fn wait_for_room(&self) -> Result<()> {
-        let has_room = |work: &Work| {
-            work.unflushed() < self.shape.live_pairs
-                && self.levels.read().levels[0].len() < self.shape.l0_limit
-        };
-        let mut work = self.work.lock();
-        work.counts.stalls += u64::from(!has_room(&work));
-        self.wait_until(work, has_room).map(drop)
-    }
-
-    pub(super) fn wait_for_flushes(&self) -> Result<()> {
-        let work = self.work.lock();
-        let sealed = work.sealed;
-        self.wait_until(work, |work| work.counts.flushes >= sealed).map(drop)
-    }
-
-    /// Folds all checkpoints into the last level.
-    pub(super) fn compact_all(&self) -> Result<()> {
-        let mut work = self.work.lock();
-        work.full_compactions += 1;
-        let mut work = self.wait_until(work, |work| !work.is_taken[Role::Compact as usize])?;
-        work.full_compactions -= 1;
-        let (kept, job) = (work.kept.clone(), picker::everything(&self.levels()));
-        let compact = move || job.map_or(Ok(()), |job| self.compact(&job, &kept));
-        let work = self.perform(work, Role::Compact, compact);
-        work.failure.clone().map_or(Ok(()), Err)
-    }
-
-    fn wait_until<'a>(
-        &'a self,
-        mut work: WorkGuard<'a, R>,
-        is_done: impl Fn(&Work) -> bool,
-    ) -> Result<WorkGuard<'a, R>> {
-        let helps = !self.options.background_threads;
-        loop {
-            let mut worked = false;
-            // Like a background thread, a waiter does all the compaction that its flush makes due.
-            if helps {
-                (work, worked) = self.try_work(work, Role::Compact);
-            }
-            match &work.failure {
-                Some(failure) => return Err(failure.clone()),
-                None if worked => continue,
-                None if self.is_stopping() => return Err(Error::Closed),
-                None if is_done(&work) => return Ok(work),
-                None if helps => (work, worked) = self.try_work(work, Role::Flush),
-                None => {}
-            }
-            if !worked {
-                work = self.work_changed.wait(work);
-            }
-        }
+    #[inline]
+    pub(super) fn check_failure(&self) -> Result<()> {
+        let failure = (self.has_failed.get() != 0).then(|| self.work.lock().failure.clone());
+        failure.flatten().map_or(Ok(()), |failure| Err(failure.stopped()))
     }
 
     /// The body of a background thread.
     pub(super) fn serve(&self, role: Role) {
-        let mut work = self.work.lock();
+        let (mut work, mut next_tick) = (self.work.lock(), R::now() + TICK);
         while !self.is_stopping() {
-            let worked;
-            (work, worked) = self.try_work(work, role);
+            if R::now() >= next_tick {
+                if role == Role::Compactor {
+                    drop(work);
+                    self.tick();
+                    work = self.work.lock();
+                }
+                next_tick = R::now() + TICK;
+                continue;
+            }
+            let (now, worked);
+            now = R::now();
+            (work, worked) = self.try_any(work, &role.duties(), Some(now));
             if !worked {
-                work = self.work_changed.wait(work);
+                let retries = role.duties().into_iter().filter_map(|duty| work.retry_at(duty));
+                let wake = retries.filter(|&at| at > now).fold(next_tick, Duration::min);
+                work = self.work_changed.wait_until(work, wake);
             }
         }
     }
 
-    /// Does one job of `role`, if one is due and nobody else has the role. If it answers `false`, it
-    /// has held the lock throughout.
-    fn try_work<'a>(&'a self, work: WorkGuard<'a, R>, role: Role) -> (WorkGuard<'a, R>, bool) {
-        let is_due = match role {
-            Role::Flush => work.unflushed() > 0,
-            Role::Compact => work.full_compactions == 0,
-        };
-        if !is_due || work.is_taken[role as usize] || work.failure.is_some() || self.is_stopping() {
-            return (work, false);
-        }
-        let kept = work.kept.clone();
-        let work = match role {
-            Role::Flush => {
-                let oldest = [self.levels().live[0].clone()];
-                self.perform(work, role, move || self.flush(&oldest, &kept))
-            }
-            Role::Compact => {
-                let Some(job) = picker::pick(&self.levels(), &self.shape, &kept) else {
-                    return (work, false);
-                };
-                self.perform(work, role, move || self.compact(&job, &kept))
-            }
-        };
-        (work, true)
-    }
-
-    /// Runs `job` in `role`, without the lock.
-    fn perform<'a>(
+    /// Does one job of the first of `duties` that has one. If it answers `false`, it has held the lock
+    /// throughout. Without `now`, a delay after a setback never runs out.
+    pub(super) fn try_any<'a>(
         &'a self,
         mut work: WorkGuard<'a, R>,
-        role: Role,
-        job: impl FnOnce() -> Result<()>,
-    ) -> WorkGuard<'a, R> {
-        work.is_taken[role as usize] = true;
-        drop(work);
-        let done = panic::catch_unwind(panic::AssertUnwindSafe(job));
-
-        let mut work = self.work.lock();
-        work.is_taken[role as usize] = false;
-        self.work_changed.notify_all();
-        match (done, role) {
-            (Ok(Ok(())), Role::Flush) => work.counts.flushes += 1,
-            (Ok(Ok(())), Role::Compact) => work.counts.compactions += 1,
-            (Ok(Err(error)), _) => _ = work.failure.get_or_insert(error),
-            (Err(panic), _) => {
-                work.failure.get_or_insert(Error::other("a flush or compaction panicked"));
-                drop(work);
-                panic::resume_unwind(panic);
+        duties: &[Duty],
+        now: Option<Duration>,
+    ) -> (WorkGuard<'a, R>, bool) {
+        for &duty in duties {
+            let is_due = work.retry_at(duty).is_none_or(|at| Some(at) <= now);
+            if is_due && work.may_start(duty) && !self.is_stopping() {
+                let worked;
+                (work, worked) = self.try_duty(work, duty);
+                if worked {
+                    return (work, true);
+                }
             }
         }
-        work
+        (work, false)
+    }
+
+    fn try_duty<'a>(&'a self, mut work: WorkGuard<'a, R>, duty: Duty) -> (WorkGuard<'a, R>, bool) {
+        let (kept, levels, round) = (work.kept.clone(), self.levels(), work.round);
+        let job = match duty {
+            Duty::Flush if work.unflushed() > 0 => {
+                let oldest = [levels.live[0].clone()];
+                let is_thorough = work.setback(duty, 0).is_some_and(Error::is_lack_of_space);
+                drop(levels);
+                let flush = move || self.flush(&oldest, &kept, is_thorough).map(|()| true);
+                return (self.perform(work, duty, Vec::new(), flush).0, true);
+            }
+            Duty::Flush => Ok(None),
+            Duty::Merge => Ok(self.pick_merge(&work, &levels)),
+            Duty::Compact => self.picking(&work, &levels, duty.role(), |picker| picker.pick(&kept)),
+            Duty::Collect => {
+                drop(levels);
+                return self.survey_one(work);
+            }
+        };
+        match job {
+            Ok(Some(job)) => {
+                drop(levels);
+                (self.run(work, duty, job).0, true)
+            }
+            no_job => {
+                let (obstacle, was_known) = (no_job.err(), work.setback(duty, round).is_some());
+                if obstacle.is_some() && !was_known {
+                    self.work_changed.notify_all();
+                }
+                work.note(duty, round, obstacle, R::now());
+                (work, false)
+            }
+        }
+    }
+
+    /// L0 may grow by half of what the compactor is folding, so that it catches up in the end.
+    fn pick_merge(&self, work: &Work, levels: &Levels<R>) -> Option<Job> {
+        let limit = match work.setback(Duty::Compact, 0) {
+            _ if levels.levels[0].len() + 1 < self.shape.l0_limit => return None,
+            Some(_) => u64::MAX,
+            None => size_of_all(work.claimed_beside(Role::Flusher)) / 2,
+        };
+        self.picking(work, levels, Role::Flusher, |picker| picker.merge_l0(limit))
+    }
+
+    pub(super) fn picking<T>(
+        &self,
+        work: &Work,
+        levels: &Levels<R>,
+        role: Role,
+        pick: impl FnOnce(Picker<'_, R>) -> T,
+    ) -> T {
+        pick(Picker {
+            levels,
+            shape: &self.shape,
+            claimed: work.claimed_beside(role),
+            room: &|| self.space().beyond_headroom(),
+            full: &|| self.dir.full(),
+        })
+    }
+
+    pub(super) fn run<'a>(
+        &'a self,
+        work: WorkGuard<'a, R>,
+        duty: Duty,
+        job: Job,
+    ) -> (WorkGuard<'a, R>, Result<bool>) {
+        let (kept, inputs) = (work.kept.clone(), job.inputs().cloned().collect());
+        self.perform(work, duty, inputs, move || self.compact(&job, &kept).map(|()| true))
+    }
+
+    /// Runs `job` in the role of `duty`, without the lock. It answers whether it has folded anything.
+    pub(super) fn perform<'a>(
+        &'a self,
+        mut work: WorkGuard<'a, R>,
+        duty: Duty,
+        inputs: Vec<Checkpoint>,
+        job: impl FnOnce() -> Result<bool>,
+    ) -> (WorkGuard<'a, R>, Result<bool>) {
+        let (role, round) = (duty.role() as usize, work.round);
+        work.inputs[role] = Some(inputs);
+        drop(work);
+        let job = || self.check_directory().and_then(|()| job());
+        let done = panic::catch_unwind(panic::AssertUnwindSafe(job));
+        // Their files go with the last handle, which takes too long for the lock.
+        let inputs = self.work.lock().inputs[role].replace(Vec::new());
+        drop(inputs);
+
+        let mut work = self.work.lock();
+        work.inputs[role] = None;
+        self.work_changed.notify_all();
+        match &done {
+            Ok(Ok(_)) if duty == Duty::Flush => work.counts.flushes += 1,
+            Ok(Ok(folded)) => work.counts.compactions += u64::from(*folded),
+            Ok(Err(error)) if error.may_pass() || matches!(error, Error::Closed) => {}
+            Ok(Err(error)) => self.fail_with(&mut work, error),
+            Err(_) => self.fail_with(&mut work, &Error::other("a flush or compaction panicked")),
+        }
+        match done {
+            Ok(done) => {
+                work.note(duty, round, done.as_ref().err().cloned(), R::now());
+                (work, done)
+            }
+            Err(panic) => {
+                drop(work);
+                panic::resume_unwind(panic)
+            }
+        }
     }
 
     pub(super) fn is_stopping(&self) -> bool {
@@ -221,7 +230,7 @@ impl<R: Runtime> Shared<R> {
         let mut work = self.work.lock();
         self.is_stopping.set(1);
         self.work_changed.notify_all();
-        while work.is_taken.contains(&true) {
+        while work.inputs.iter().any(Option::is_some) {
             work = self.work_changed.wait(work);
         }
     }

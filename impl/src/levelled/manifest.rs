@@ -3,13 +3,13 @@
 //! It has timestamps of its own, and records the data's as a value. The paper reuses the highest
 //! data timestamp, which repeats a `ct` when two recoveries have no commit between them.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, slice, sync::Arc};
 
 use cobbledb_spec::{Effect, Timestamp, Value};
 
 use super::{
     files::{FileId, MANIFEST},
-    levels::{Edit, LEVELS},
+    levels::{Edit, LAST, LEVELS, Live},
 };
 use crate::{
     Error, Result,
@@ -17,12 +17,13 @@ use crate::{
     format::{
         coding::{Decoder, EffectRef, Encode},
         event::Record,
+        header::{self, Header},
         table::Summary,
     },
     mirror::mirror,
     store::{
         Checkpoint, Commit, Durability, PersistentJournal, Store, TxnId,
-        checkpoint::Cache,
+        checkpoint::{Cache, Description},
         persistent_journal::{encode_whole, read_records},
     },
 };
@@ -39,20 +40,43 @@ pub(super) struct Manifest<R: Runtime> {
     entries: BTreeMap<Vec<u8>, Value>,
     /// The `ct` of its next transaction.
     clock: Timestamp,
-    /// `None` until this process first writes, which it does to a new file.
+    /// `None` until this process first writes, and after a failure. The next write is then to a new file.
     journal: Option<PersistentJournal<R>>,
     /// The journal's length when it was last rewritten, and how much it may grow beyond twice that.
     base: u64,
     slack: u64,
-    /// After a failed write nobody knows what the MANIFEST says, so it is not written again.
-    failure: Option<Error>,
+    /// The id of its file, or after a failed rename the two that it may have.
+    ids: Vec<u64>,
+    /// After a failed write nobody knows whether the MANIFEST has that edit. Until it is rewritten
+    /// without, these files must stay.
+    in_doubt: Option<Vec<Location>>,
 }
 
 /// The files that a MANIFEST names.
+#[derive(Default)]
 pub(super) struct Named {
     /// Oldest first.
-    pub(super) logs: Vec<u64>,
+    pub(super) logs: Vec<NamedLog>,
     pub(super) checkpoints: Vec<(usize, Checkpoint)>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct NamedLog {
+    pub(super) number: u64,
+    pub(super) id: u64,
+    /// No commit in it is below this.
+    pub(super) low: Timestamp,
+    /// Where it ends, if a recovery has settled that.
+    pub(super) length: Option<u64>,
+}
+
+impl Named {
+    pub(super) fn files(&self) -> impl Iterator<Item = FileId> {
+        let logs = self.logs.iter().map(|log| FileId::Log(log.number));
+        logs.chain(
+            self.checkpoints.iter().map(|(_, checkpoint)| FileId::Checkpoint(checkpoint.id())),
+        )
+    }
 }
 
 impl<R: Runtime> Manifest<R> {
@@ -66,14 +90,15 @@ impl<R: Runtime> Manifest<R> {
             journal: None,
             base: 0,
             slack,
-            failure: None,
+            ids: Vec::new(),
+            in_doubt: None,
         }
     }
 
     pub(super) fn read(dir: &Location, slack: u64) -> Result<Self> {
         let mut manifest = Self::new(dir, slack);
         let mut is_sound = true;
-        read_records(&manifest.location.open_named()?, None, |record| match record {
+        let ending = read_records(&manifest.location.open_named()?, None, |record| match record {
             Record::Whole { ct, updates, .. } if ct >= manifest.clock => {
                 manifest.clock = ct.next();
                 for (key, effect) in updates {
@@ -83,6 +108,7 @@ impl<R: Runtime> Manifest<R> {
             }
             _ => is_sound = false,
         })?;
+        manifest.ids = vec![ending.header.id];
         // A log under this name would hold none of our keys.
         let is_number = |key: &str| match manifest.entries.get(key.as_bytes()) {
             Some(value) => value.as_counter().is_some_and(|number| (0..1 << 62).contains(&number)),
@@ -92,35 +118,49 @@ impl<R: Runtime> Manifest<R> {
         if is_sound { Ok(manifest) } else { Err(manifest.malformed()) }
     }
 
-    pub(super) fn malformed(&self) -> Error {
+    fn malformed(&self) -> Error {
         self.location.corrupt(0, "its entries are malformed")
     }
 
+    pub(super) fn contradictory(&self) -> Error {
+        self.location.corrupt(0, "it puts checkpoints at levels where they cannot be")
+    }
+
     pub(super) fn named(&self, dir: &Location, cache: &Arc<Cache>) -> Result<Named> {
-        let mut named = Named { logs: Vec::new(), checkpoints: Vec::new() };
-        let mut add = |name: &[u8], value: &[u8]| {
+        let mut named = Named::default();
+        let mut add = |name: &[u8], value: &Value| {
+            if [HIGH, LAST_LOG, LAST_FILE].iter().any(|key| key.as_bytes() == name) {
+                return Some(());
+            }
             let file = FileId::parse(str::from_utf8(name).ok()?.as_ref())?;
+            let Value::Bytes(value) = value else { return None };
+            let input = &mut Decoder(value);
             match file {
-                FileId::Log(log) => named.logs.push(log),
+                FileId::Log(number) => {
+                    let mut field = || (!input.is_empty()).then(|| input.varint());
+                    // In format 1, a log's id is its number.
+                    let id = field().unwrap_or(Some(number))?;
+                    let length = field().map_or(Some(None), |length| length.map(Some))?;
+                    let low = if length.is_some() { Timestamp::MIN } else { self.high() };
+                    named.logs.push(NamedLog { number, id, low, length });
+                }
                 FileId::Checkpoint(id) => {
-                    let input = &mut Decoder(value);
                     let level = input.length().filter(|&level| level < LEVELS)?;
                     let size = input.varint().filter(|&size| size < 1 << 48)?;
-                    let summary =
-                        Summary::decode(input).filter(|s| s.window.high <= self.high())?;
+                    let summary = Summary::decode(input)
+                        .filter(|summary| summary.window.high <= self.high() && summary.keys > 0)?;
+                    let description = Description { id, size, summary, is_bottom: level == LAST };
                     let checkpoint =
-                        Checkpoint::named(file.within(dir), id, size, summary, cache.clone());
+                        Checkpoint::named(file.within(dir), description, cache.clone());
                     named.checkpoints.push((level, checkpoint));
                 }
             }
             (file.number() <= self.last_file()).then_some(())
         };
         for (name, value) in &self.entries {
-            if let Value::Bytes(value) = value {
-                add(name, value).ok_or_else(|| self.malformed())?;
-            }
+            add(name, value).ok_or_else(|| self.malformed())?;
         }
-        named.logs.sort_unstable();
+        named.logs.sort_unstable_by_key(|log| log.number);
         Ok(named)
     }
 
@@ -145,37 +185,67 @@ impl<R: Runtime> Manifest<R> {
         self.apply(HIGH.as_bytes(), counter(high.0));
     }
 
-    /// Makes `edit` durable, whole or not at all.
+    /// Makes `edit` durable, whole or not at all. If that fails, it is as if there had been no edit,
+    /// and its new files are removed as soon as that is safe.
     pub(super) fn commit(&mut self, edit: &Edit<R>) -> Result<()> {
-        mirror!(manifest_names_only_synced_files, {
-            let logs = edit.started.iter().map(|live| live.pair.wal.location());
-            logs.chain(edit.added.iter().map(|(_, c)| c.location())).all(Location::is_synced)
-        });
+        mirror!(manifest_names_only_synced_files, edit.new_files().all(Location::is_synced));
+
         let commit = self.transaction(self.updates(edit));
-        commit.updates().for_each(|(key, effect)| self.apply(key, effect.clone()));
-        self.write(|manifest| match &manifest.journal {
-            Some(journal) if journal.length() < 2 * manifest.base + manifest.slack => {
-                journal.commit_whole(&[commit]).map(drop)
+        let updates = commit.updates().map(|(key, effect)| (key, self.apply(key, effect.clone())));
+        let before = Vec::from_iter(updates);
+        let written = match &self.journal {
+            Some(journal) if journal.length() < 2 * self.base + self.slack => self.append(&commit),
+            _ => self.rewrite(),
+        };
+        if written.is_err() {
+            // A number that may have been named is never used for another file.
+            for (key, value) in before.into_iter().filter(|(key, _)| *key != LAST_FILE.as_bytes()) {
+                self.apply(key, Effect::Assign(value));
             }
-            _ => manifest.rewrite(),
-        })
+            match &mut self.in_doubt {
+                Some(files) => files.extend(edit.new_files().cloned()),
+                None => edit.new_files().for_each(Location::discard),
+            }
+        }
+        written
     }
 
     /// Rewrites the journal if it has grown. All of it is then its base, so that no damage to a
     /// closed database, not even a cut between two records, can pass for a crash.
     pub(super) fn seal(&mut self) -> Result<()> {
         let has_grown = self.journal.as_ref().is_some_and(|journal| journal.length() > self.base);
-        let sealed = self.write(|manifest| if has_grown { manifest.rewrite() } else { Ok(()) });
-        self.failure.get_or_insert(Error::Closed);
+        let sealed = if has_grown || self.in_doubt.is_some() { self.rewrite() } else { Ok(()) };
+        self.journal = None;
         sealed
+    }
+
+    /// Fails if the directory now holds another database, which nothing of ours may touch.
+    pub(super) fn check_is_ours(&mut self) -> Result<()> {
+        if !self.ids.is_empty() {
+            let id = Header::read(header::JOURNAL, &self.location.open_named()?)?.id;
+            if !self.ids.contains(&id) {
+                return Err(self.replaced());
+            }
+            self.ids = vec![id];
+        }
+        Ok(())
     }
 
     /// Reads the file again, and compares it with what it should say.
     pub(super) fn verify(&self, dir: &Location) -> Result<()> {
-        self.failure.clone().map_or(Ok(()), Err)?;
         self.journal.as_ref().map_or(Ok(()), PersistentJournal::verify)?;
-        let is_same = Self::read(dir, 0)?.entries == self.entries;
-        if is_same { Ok(()) } else { Err(self.location.corrupt(0, "it has been replaced")) }
+        let files = |manifest: &Self| {
+            let is_file = |(key, _): &(&Vec<u8>, _)| *key != LAST_FILE.as_bytes();
+            Vec::from_iter(
+                manifest.entries.iter().filter(is_file).map(|(k, v)| (k.clone(), v.clone())),
+            )
+        };
+        let is_same = files(&Self::read(dir, 0)?) == files(self) || self.in_doubt.is_some();
+        if is_same { Ok(()) } else { Err(self.replaced()) }
+    }
+
+    fn replaced(&self) -> Error {
+        self.location.corrupt(0, "it has been replaced")
     }
 
     fn updates(&self, edit: &Edit<R>) -> Vec<(String, Effect)> {
@@ -184,9 +254,15 @@ impl<R: Runtime> Manifest<R> {
         let mut updates =
             Vec::from_iter(flushed.chain(removed).map(|file| (file.name(), Effect::DELETE)));
         let mut last_file = self.last_file();
+        let describe = |live: &Live<R>, has_ended: bool| {
+            let (mut value, wal) = (Vec::new(), &live.pair.wal);
+            value.varint(wal.id());
+            has_ended.then(|| value.varint(wal.length()));
+            (FileId::Log(live.log).name(), Effect::assign(value))
+        };
+        updates.extend(edit.ended.iter().map(|live| describe(live, true)));
         if let Some(live) = &edit.started {
-            updates.push((FileId::Log(live.log).name(), Effect::assign("")));
-            updates.push((LAST_LOG.to_owned(), counter(live.log)));
+            updates.extend([describe(live, false), (LAST_LOG.to_owned(), counter(live.log))]);
             last_file = last_file.max(live.log);
         }
         for (level, checkpoint) in &edit.added {
@@ -215,35 +291,46 @@ impl<R: Runtime> Manifest<R> {
         Commit::new(TxnId(ct.0), ct, ct, updates)
     }
 
-    fn write(&mut self, write: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
-        self.failure.clone().map_or(Ok(()), Err)?;
-        write(self).inspect_err(|error| self.failure = Some(error.clone()))
+    fn append(&mut self, commit: &Commit) -> Result<()> {
+        let journal = self.journal.take().expect("there is a journal to append to");
+        let appended = journal.commit_whole(slice::from_ref(commit));
+        if appended.is_ok() || journal.undo().is_ok() {
+            self.journal = Some(journal);
+        } else {
+            self.in_doubt.get_or_insert_default();
+        }
+        appended
     }
 
     /// Replaces the journal by one transaction that assigns every entry.
     fn rewrite(&mut self) -> Result<()> {
+        self.check_is_ours()?;
         let entries =
             self.entries.iter().map(|(key, value)| (key.clone(), Effect::assign(value.clone())));
-        let commit = self.transaction(entries.collect());
-        let journal = PersistentJournal::replace(
-            &self.location,
-            commit.ct().0,
-            Durability::Sync,
-            |log, file| {
+        let (commit, id) = (self.transaction(entries.collect()), self.location.random()?);
+        let replaced =
+            PersistentJournal::replace(&self.location, id, Durability::Sync, |log, file| {
                 log.append(file, false, |out| encode_whole(&commit, out))?;
                 Ok(commit.ct().next())
-            },
-        )?;
-        self.base = journal.length();
-        self.journal = Some(journal);
+            });
+        let journal = replaced.inspect_err(|error| {
+            if !matches!(error, Error::Io { action: "create" | "write", .. }) {
+                self.ids.extend((!self.ids.is_empty()).then_some(id));
+                self.in_doubt.get_or_insert_default();
+                self.journal = None;
+            }
+        })?;
+        (self.base, self.journal, self.ids) = (journal.length(), Some(journal), vec![id]);
+        self.in_doubt.take().iter().flatten().for_each(Location::discard);
         Ok(())
     }
 
-    fn apply(&mut self, key: &[u8], effect: Effect) {
+    /// Gives what the key held before.
+    fn apply(&mut self, key: &[u8], effect: Effect) -> Option<Value> {
         match effect {
             Effect::Assign(Some(value)) => self.entries.insert(key.to_vec(), value),
             _ => self.entries.remove(key),
-        };
+        }
     }
 
     fn number(&self, key: &str) -> u64 {

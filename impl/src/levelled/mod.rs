@@ -13,31 +13,46 @@
 //! The MANIFEST, a persistent journal, says which files are where. Every change follows one order:
 //! sync the file, sync the directory, commit to the MANIFEST, switch in memory, delete.
 
+mod audit;
 mod backup;
 mod compaction;
 mod files;
+mod garbage;
 mod levels;
 mod live;
 mod maintenance;
 mod manifest;
+mod output;
 mod picker;
 mod recovery;
+mod replay;
+mod space;
 mod stats;
+mod target;
+mod waiting;
+mod work;
 
-use std::{any::Any, fmt, mem, panic, sync::Arc, thread};
+use std::{
+    fmt, mem, panic,
+    sync::{Arc, Weak},
+    thread,
+};
 
+pub use audit::Salvaged;
+pub(crate) use audit::{damage_in, salvage};
 use cobbledb_spec::{KeyRange, Timestamp, Window};
-use levels::{Edit, LEVELS, Levels};
+use levels::{Edit, Levels};
 use live::Head;
-use maintenance::{Role, Work};
 use manifest::Manifest;
 pub use stats::{LevelStats, MinistoreStats, Stats};
+use work::{Duty, Role, Work};
 
 use crate::{
-    Options, Result,
-    env::{Atomic, Condvar, Location, Mutex, Native, Runtime, RwLock},
+    Error, Options, Result,
+    env::{Atomic, Claim, Condvar, Location, Mutex, Native, Runtime, RwLock},
+    mirror::mirror,
     options::Shape,
-    store::{Commit, Cursor, Direction, Snapshots, Store, Walk, checkpoint::Cache},
+    store::{Commit, Cursor, Direction, Keeper, Snapshots, Store, Walk, checkpoint::Cache},
 };
 
 /// The store under a [`Db`](crate::Db). Dropping it closes it.
@@ -49,7 +64,7 @@ pub struct Levelled<R: Runtime = Native> {
 enum Life<R: Runtime> {
     Open {
         workers: Vec<R::Thread>,
-        _lock: Box<dyn Any + Send + Sync>,
+        _claim: Claim,
     },
     /// How closing went, which every later `close` repeats.
     Closed(Result<()>),
@@ -66,8 +81,9 @@ struct Shared<R: Runtime> {
     manifest: Mutex<R, Manifest<R>>,
     work: Mutex<R, Work>,
     work_changed: Condvar<R>,
-    /// Set once the background threads are to stop. Written under `work`.
+    /// Set once the background threads are to stop, and once `work` has a failure. Written under `work`.
     is_stopping: Atomic<R>,
+    has_failed: Atomic<R>,
     levels: RwLock<R, Arc<Levels<R>>>,
 }
 
@@ -81,8 +97,8 @@ impl Levelled {
 impl<R: Runtime> Levelled<R> {
     #[doc(hidden)]
     pub fn open_in(dir: Location, options: Options) -> Result<Self> {
-        let (shared, _lock) = recovery::recover(dir, options)?;
-        let life = Mutex::new(Life::Open { workers: Vec::new(), _lock });
+        let (shared, _claim) = recovery::recover(dir, options)?;
+        let life = Mutex::new(Life::Open { workers: Vec::new(), _claim });
         let store = Self { shared: Arc::new(shared), life };
         let Shared { options, dir, .. } = &*store.shared;
         if options.background_threads
@@ -90,7 +106,7 @@ impl<R: Runtime> Levelled<R> {
             && let Life::Open { workers, .. } = &mut *store.life.lock()
         {
             for (name, role) in
-                [("cobbledb-flush", Role::Flush), ("cobbledb-compact", Role::Compact)]
+                [("cobbledb-flush", Role::Flusher), ("cobbledb-compact", Role::Compactor)]
             {
                 let shared = store.shared.clone();
                 let worker = R::spawn(name, move || shared.serve(role));
@@ -102,20 +118,26 @@ impl<R: Runtime> Levelled<R> {
 
     /// Makes every commit so far survive a power loss, whatever the durability.
     pub fn sync(&self) -> Result<()> {
-        self.shared.sync_logs(&mut self.shared.head.lock())
+        self.shared.dir.check_owner()?;
+        let acknowledged = cfg!(debug_assertions).then(|| self.high());
+        self.shared.sync_logs(|_| true)?;
+        mirror!(acknowledged_commits_survive, acknowledged <= Some(self.shared.durable()));
+        Ok(())
     }
 
-    /// Gives [`Stopped`](crate::Error::Stopped) once a write, flush or compaction has failed.
+    /// Gives [`Stopped`](crate::Error::Stopped) while the last write, flush or compaction is one that
+    /// has failed.
     pub fn health(&self) -> Result<()> {
-        self.shared.work.lock().failure.as_ref().map_or(Ok(()), |failure| Err(failure.stopped()))
+        self.shared.check_failure()?;
+        self.shared.head.lock().setback.clone().map_or(Ok(()), Err)?;
+        let work = self.shared.work.lock();
+        let setback = [Duty::Flush, Duty::Compact].into_iter().find_map(|d| work.setback(d, 0));
+        setback.map_or(Ok(()), |error| Err(error.stopped()))
     }
 
-    /// Reads every file and checks it, and gives the first damage found.
-    pub fn verify(&self) -> Result<()> {
-        self.shared.manifest.lock().verify(&self.shared.dir)?;
-        let levels = self.shared.levels();
-        levels.live.iter().try_for_each(|live| live.pair.wal.verify())?;
-        levels.checkpoints().try_for_each(|checkpoint| checkpoint.verify())
+    pub(crate) fn tick(&self) {
+        self.shared.tick();
+        self.shared.catch_up();
     }
 }
 
@@ -124,10 +146,15 @@ impl<R: Runtime> Shared<R> {
         self.levels.read().clone()
     }
 
+    fn check_directory(&self) -> Result<()> {
+        self.cache.making_way(|| self.manifest.lock().check_is_ours())
+    }
+
     /// Commits `edit` to the MANIFEST, switches to it, and deletes what it removes. Its new files
-    /// must be synced already.
+    /// must be synced already. If it fails, they go and all else stays as it was.
     fn install(&self, edit: &Edit<R>) -> Result<()> {
-        self.dir.sync_dir()?;
+        let synced = self.cache.making_way(|| self.dir.sync_dir());
+        synced.inspect_err(|_| edit.new_files().for_each(Location::discard))?;
         let mut manifest = self.manifest.lock();
         let before = self.levels();
         let after = Arc::new(before.with(edit));
@@ -149,14 +176,14 @@ impl<R: Runtime> Store for Levelled<R> {
     /// The paper's Algorithm 2.
     fn lookup(&self, key: &[u8], walk: &mut Walk) -> Result<()> {
         let levels = self.shared.levels.read();
-        levels::lookup(levels.pairs(), key, walk)?;
+        levels.in_memory().lookup_any(key, walk)?;
         if walk.window().is_empty() {
             return Ok(());
         }
         // The lock is not held while the disk is read.
         let pinned = Arc::clone(&levels);
         drop(levels);
-        levels::lookup(pinned.candidates(key, 0..LEVELS), key, walk)
+        pinned.on_disk().lookup_any(key, walk)
     }
 
     fn scan(
@@ -170,11 +197,15 @@ impl<R: Runtime> Store for Levelled<R> {
         if window.low == Timestamp::MIN && levels.charge_scan() {
             self.shared.announce_work();
         }
-        Ok(levels.scan(range, direction, window))
+        levels.scan(range, direction, window)
     }
 
     fn high(&self) -> Timestamp {
         self.shared.head.lock().high
+    }
+
+    fn attach(&self, keeper: Weak<dyn Keeper>) {
+        self.shared.work.lock().keeper = Some(keeper);
     }
 
     fn flush(&self, kept: &Snapshots) -> Result<()> {
@@ -187,18 +218,25 @@ impl<R: Runtime> Store for Levelled<R> {
     }
 
     fn close(&self) -> Result<()> {
+        self.shared.dir.check_owner()?;
         let mut life = self.life.lock();
         let workers = match &mut *life {
             Life::Open { workers, .. } => mem::take(workers),
             Life::Closed(closed) => return closed.clone(),
         };
         let flushed = self.shared.close_live();
+        mirror!(
+            acknowledged_commits_survive,
+            flushed.is_err() || self.high() <= self.shared.durable()
+        );
         self.shared.stop_work();
         let panics = Vec::from_iter(workers.into_iter().filter_map(|worker| R::join(worker).err()));
-        let closed = flushed.and_then(|()| self.shared.manifest.lock().seal());
-        // Once the directory is unlocked, its files are the next owner's to delete.
-        self.shared.cache.close();
+        // Everything is durable by now, so a MANIFEST that has no room to be rewritten can stay as it is.
+        let seal = || self.shared.manifest.lock().seal();
+        let closed = flushed.and_then(|()| self.shared.cache.making_way(seal).or_else(unless_full));
+        // From here on, the files that scans still hold are the next owner's to delete.
         *life = Life::Closed(closed.clone());
+        self.shared.cache.clear();
         if let Some(panic) = panics.into_iter().next().filter(|_| !thread::panicking()) {
             drop(life);
             panic::resume_unwind(panic);
@@ -209,9 +247,17 @@ impl<R: Runtime> Store for Levelled<R> {
 
 impl<R: Runtime> Drop for Levelled<R> {
     fn drop(&mut self) {
+        if self.shared.dir.check_owner().is_err() {
+            // A forked child has the handles of the background threads, but not the threads.
+            mem::forget(mem::replace(&mut *self.life.lock(), Life::Closed(Ok(()))));
+        }
         // Whoever wants the error calls `close`. The next open recovers in any case.
         let _ = self.close();
     }
+}
+
+fn unless_full(error: Error) -> Result<()> {
+    if error.is_lack_of_space() { Ok(()) } else { Err(error) }
 }
 
 impl<R: Runtime> fmt::Debug for Levelled<R> {

@@ -1,48 +1,40 @@
 //! Opening a directory: replay the MANIFEST, replay the live logs, checkpoint them to L0, and commit
 //! that to the MANIFEST.
 //!
-//! Nothing is changed until everything has been read, and nothing is deleted until that commit. So
-//! a recovery that fails or crashes can simply be run again.
+//! Nothing is changed until everything has been read, and nothing that a MANIFEST may name is deleted
+//! until that commit. So a recovery that fails or crashes can simply be run again.
 
-use std::{any::Any, collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc};
 
-use cobbledb_spec::{Timestamp, Window, propositions};
+use cobbledb_spec::{Timestamp, propositions};
 
 use super::{
     Shared,
     files::{FileId, MANIFEST, MANIFEST_TMP},
-    levels::{Levels, Live},
-    live::{Head, new_memtable},
-    maintenance::Work,
-    manifest::Manifest,
+    levels::{Edit, Levels, Live},
+    live::Head,
+    manifest::{Manifest, Named},
+    replay::{Replayed, replay_logs},
+    work::{Duty, Work},
 };
 use crate::{
     Error, Options, Result,
-    env::{Atomic, Condvar, Handle, Location, Mutex, Runtime, RwLock},
-    format::{
-        coding::EffectRef,
-        event::Record,
-        header,
-        log_reader::Ending,
-        versions::{VersionRef, widen},
-    },
+    env::{Atomic, Claim, Condvar, Location, Mutex, Runtime, RwLock, descriptor_limit},
+    format::header,
     mirror::mirror,
-    store::{
-        PersistentJournal, Snapshots, Store, WalMemtable, checkpoint::Cache,
-        persistent_journal::read_records,
-    },
+    store::{Checkpoint, PersistentJournal, Snapshots, Store, WalMemtable, checkpoint::Cache},
 };
 
-/// Gives the recovered store, and the lock on its directory.
-pub(super) fn recover<R: Runtime>(
-    dir: Location,
-    options: Options,
-) -> Result<(Shared<R>, Box<dyn Any + Send + Sync>)> {
+/// Checkpoints that are not being read get at most this share of the process's descriptors.
+const DESCRIPTOR_SHARE: usize = 4;
+
+/// Gives the recovered store, and the claim on its directory.
+pub(super) fn recover<R: Runtime>(dir: Location, options: Options) -> Result<(Shared<R>, Claim)> {
     let may_create = options.create && !options.read_only;
     if may_create {
         dir.create_dir()?;
     }
-    let lock = dir.lock(options.read_only)?;
+    let (dir, claim) = dir.claim::<R>(options.read_only)?;
     let names = dir.list()?;
     let files = BTreeSet::from_iter(names.iter().filter_map(|name| FileId::parse(name)));
     let shape = options.shape();
@@ -60,33 +52,33 @@ pub(super) fn recover<R: Runtime>(
         Manifest::read(&dir, shape.manifest_bytes)?
     };
 
-    let cache = Arc::new(Cache::new(options.cache_bytes, options.max_open_files));
+    let open_files = options.max_open_files.min(descriptor_limit() / DESCRIPTOR_SHARE);
+    let cache = Arc::new(Cache::new(options.cache_bytes, open_files));
     let named = manifest.named(&dir, &cache)?;
     check_directory(&dir, &manifest, &files)?;
-    let missing =
-        named.checkpoints.iter().find(|(_, c)| !files.contains(&FileId::Checkpoint(c.id())));
-    if let Some((_, checkpoint)) = missing {
-        return Err(checkpoint.location().missing());
-    }
-    let (live, recovered) = replay_logs(&dir, &named.logs, manifest.high(), &options)?;
+    named.checkpoints.iter().try_for_each(|(_, checkpoint)| checkpoint.check_description())?;
+    let (live, synced) = load_logs(&dir, &named, &cache, &options)?;
     let levels = Arc::new(Levels::new(live, named.checkpoints));
-    if !levels.key_ranges_are_disjoint() {
-        return Err(manifest.malformed());
+    if !levels.is_sound() {
+        return Err(manifest.contradictory());
     }
 
     // Each open moves time on, so that no snapshot from before it can be begun.
+    let recovered = levels.live.iter().map(|live| live.pair.high()).fold(manifest.high(), Ord::max);
     let high = if is_new { recovered } else { recovered.next() };
     if !options.read_only {
         manifest.start_at(high);
     }
-    let kept = Snapshots::new([], high, high);
-    let next_file = files.iter().map(|file| file.number()).fold(manifest.last_file(), u64::max) + 1;
+    let (kept, last_named) = (Snapshots::new([], high, high), manifest.last_file());
+    let next_file = files.iter().map(|file| file.number()).fold(last_named, u64::max) + 1;
+    let mut orphans = Vec::from_iter(files.into_iter().filter(|&file| !manifest.names(file)));
     let shared = Shared::<R> {
         head: Mutex::new(Head::new(high, options.read_only)),
         manifest: Mutex::new(manifest),
         work: Mutex::new(Work::new(kept.clone(), next_file)),
         work_changed: Condvar::new(),
         is_stopping: Atomic::new(0),
+        has_failed: Atomic::new(0),
         levels: RwLock::new(levels.clone()),
         dir,
         options,
@@ -94,23 +86,40 @@ pub(super) fn recover<R: Runtime>(
         cache,
     };
     if !shared.options.read_only {
-        let manifest = shared.manifest.lock();
-        let orphans = Vec::from_iter(files.into_iter().filter(|&file| !manifest.names(file)));
-        drop(manifest);
-        shared.flush(&levels.live, &kept)?;
-        orphans.iter().for_each(|file| file.within(&shared.dir).discard());
-        // Another recovery would find no log to replay a second time.
+        let flush = || shared.flush(&levels.live, &kept, false);
+        let discard = |file: &FileId| file.within(&shared.dir).discard();
+        let mut flushed = flush();
+        if flushed.as_ref().is_err_and(Error::is_lack_of_space) {
+            // What was never named can go at any time, and may be just the room that is needed.
+            let never_named = orphans.extract_if(.., |file| file.number() > last_named);
+            if never_named.inspect(discard).count() > 0 {
+                flushed = flush();
+            }
+        }
+        match flushed {
+            Err(error) if error.is_lack_of_space() => shared.keep_logs(&synced, error)?,
+            flushed => flushed?,
+        }
+        orphans.iter().for_each(discard);
+        // Another recovery would find the same checkpoints, and read as far in the same logs.
         mirror!(recovery_is_idempotent, {
-            let manifest = shared.manifest.lock();
-            named.logs.iter().all(|&log| !manifest.names(FileId::Log(log)))
+            let (now, manifest) = (shared.levels(), shared.manifest.lock());
+            let logs = now.live.iter().map(|live| (live.log, Some(live.pair.wal.length())));
+            let place = |(level, checkpoint): (usize, Checkpoint)| (checkpoint.id(), level);
+            let once = (Vec::from_iter(logs), BTreeSet::from_iter(now.placed().map(place)));
+            manifest.named(&shared.dir, &shared.cache).is_ok_and(|Named { logs, checkpoints }| {
+                let logs = logs.iter().map(|log| (log.number, log.length)).collect();
+                let again = (logs, checkpoints.into_iter().map(place).collect());
+                propositions::recovery_is_idempotent(&once, &again)
+            })
         });
     }
-    Ok((shared, lock))
+    Ok((shared, claim))
 }
 
 /// A log gets its first frame only after the MANIFEST has durably named it. So one with frames that
 /// the MANIFEST never heard of shows that the MANIFEST has lost its end.
-fn check_directory<R: Runtime>(
+pub(super) fn check_directory<R: Runtime>(
     dir: &Location,
     manifest: &Manifest<R>,
     files: &BTreeSet<FileId>,
@@ -123,87 +132,44 @@ fn check_directory<R: Runtime>(
     Ok(())
 }
 
-/// A log, as a first reading finds it.
-struct Survey {
-    file: Handle,
-    ending: Ending,
-    /// Holds the `ct` of every commit, if it has any.
-    window: Option<Window>,
-}
-
-/// Rebuilds the live level from `logs`, whose commits are all at or above `low`. Also gives a
-/// timestamp above them all.
-fn replay_logs<R: Runtime>(
+/// The live level, and how much of each log is known to have been synced.
+pub(super) fn load_logs<R: Runtime>(
     dir: &Location,
-    logs: &[u64],
-    low: Timestamp,
+    named: &Named,
+    cache: &Cache,
     options: &Options,
-) -> Result<(Vec<Arc<Live<R>>>, Timestamp)> {
-    // Every log is read before any is folded, to learn which assignments reach back how far.
-    let mut horizons = BTreeSet::new();
-    let surveys = logs.iter().map(|&log| survey(dir, log, &mut horizons));
-    let surveys = surveys.collect::<Result<Vec<Survey>>>()?;
+) -> Result<(Vec<Arc<Live<R>>>, Vec<u64>)> {
+    let open = |number| cache.making_way(|| FileId::Log(number).within(dir).open_named());
+    let files = named.logs.iter().map(|log| open(log.number)).collect::<Result<Vec<_>>>()?;
+    let stored = named.checkpoints.iter().map(|(_, checkpoint)| Checkpoint::high(checkpoint));
+    let logs = Vec::from_iter(named.logs.iter().copied().zip(&files));
+    let replayed = replay_logs(&logs, stored.fold(Timestamp::MIN, Ord::max), options)?;
 
-    // Buffered logs reach the disk in any order. What follows a torn one is not part of the prefix.
-    let torn = surveys.iter().position(|survey| !survey.ending.sealed).unwrap_or(logs.len());
-    if surveys.iter().skip(torn + 1).any(|later| later.ending.was_synced) {
-        let Survey { file, ending, .. } = &surveys[torn];
-        return Err(file.location.corrupt(ending.length, "the end of a synced log is missing"));
-    }
-
-    // No snapshot is left but those of the assignments still to be replayed.
-    let kept = Snapshots::new(horizons, Timestamp::MAX, Timestamp::MAX);
-    let (mut live, mut high, mut is_whole) = (Vec::new(), low, true);
-    for (index, Survey { file, ending, window }) in surveys.into_iter().enumerate() {
-        let memtable = new_memtable(options);
-        if let Some(window) = window.filter(|_| index <= torn) {
-            if window.low < high {
-                return Err(file.location.corrupt(header::LEN, "its commits are older than it is"));
-            }
-            mirror!(survivors_are_a_prefix, is_whole);
-            high = window.high;
-            let mut inserted = Ok(());
-            read_records(&file, Some(ending.length), |record| {
-                if let Record::Whole { st, ct, updates } = record
-                    && inserted.is_ok()
-                {
-                    let versions =
-                        updates.iter().map(|&(key, effect)| (key, VersionRef { st, ct, effect }));
-                    inserted = memtable.insert(versions, &kept).map(drop);
-                }
-            })?;
-            inserted?;
-        }
-        mirror!(acknowledged_commits_survive, !ending.was_synced || index <= torn);
-        is_whole &= ending.sealed;
-        memtable.seal();
-        let pair = WalMemtable { wal: PersistentJournal::finished(file, ending), memtable };
-        live.push(Arc::new(Live { log: logs[index], pair }));
-    }
-    mirror!(timestamps_resume_above_recovered, {
-        let newest = live.iter().map(|live| live.pair.memtable.high());
-        propositions::timestamps_resume_above_recovered(high.next(), newest)
+    let pairs = named.logs.iter().zip(files).zip(replayed).map(|((log, file), replayed)| {
+        let Replayed { memtable, window, length, synced } = replayed;
+        let wal = PersistentJournal::finished(file, log.id, length, window.high);
+        let pair = WalMemtable { wal, memtable };
+        (Arc::new(Live { log: log.number, low: window.low, pair }), synced)
     });
-    Ok((live, high))
+    Ok(pairs.unzip())
 }
 
-/// Reads a log through, and adds the snapshot of each concurrent assignment to `horizons`.
-fn survey(dir: &Location, log: u64, horizons: &mut BTreeSet<Timestamp>) -> Result<Survey> {
-    let file = FileId::Log(log).within(dir).open_named()?;
-    let (mut window, mut is_sound) = (None::<Window>, true);
-    let ending = read_records(&file, None, |record| {
-        let Record::Whole { st, ct, updates } = record else { return is_sound = false };
-        if st < ct && updates.iter().any(|(_, effect)| !matches!(effect, EffectRef::Incr(_))) {
-            horizons.insert(st);
+impl<R: Runtime> Shared<R> {
+    /// There is no room to checkpoint the logs, so they stay as sealed pairs until there is.
+    fn keep_logs(&self, synced: &[u64], error: Error) -> Result<()> {
+        let ended = self.levels().live.clone();
+        for (live, &synced) in ended.iter().zip(synced) {
+            let (file, unsure) = (live.pair.wal.file(), synced..live.pair.wal.length());
+            // What can be read after a failed sync need not be on the disk, so it is written again.
+            match file.location.try_open_writable()? {
+                Some(same) => file.copy_to(&same, unsure)?,
+                None => file.sync()?,
+            }
         }
-        // A commit that arrived late must not find its neighbours already folded over its place.
-        if window.is_some_and(|so_far| ct < so_far.high) {
-            horizons.extend([ct, ct.next()]);
-        }
-        window = Some(widen(window, ct));
-    })?;
-    if !is_sound || ending.header.id != log {
-        return Err(file.location.corrupt(0, "it is not the file that the MANIFEST describes"));
+        let mut work = self.work.lock();
+        work.sealed = ended.len() as u64;
+        work.note(Duty::Flush, 0, Some(error), R::now());
+        drop(work);
+        self.install(&Edit { ended, ..Edit::default() })
     }
-    Ok(Survey { file, ending, window })
 }

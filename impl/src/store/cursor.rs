@@ -48,13 +48,25 @@ pub(crate) fn bounds(range: &KeyRange) -> (Bound<&[u8]>, Bound<&[u8]>) {
     (from.map_or(Bound::Unbounded, Bound::Included), to.map_or(Bound::Unbounded, Bound::Excluded))
 }
 
-/// The union of `cursors`, which are newest first and have no version in common.
-pub(crate) fn merge(
-    cursors: impl Iterator<Item = Box<dyn Cursor>>,
+/// The least key above `key`.
+pub(crate) fn successor(key: &[u8]) -> Vec<u8> {
+    [key, &[0]].concat()
+}
+
+/// The least range that holds both.
+pub(crate) fn hull(a: KeyRange, b: KeyRange) -> KeyRange {
+    KeyRange { from: a.from.min(b.from), to: a.to.zip(b.to).map(|(a, b)| a.max(b)) }
+}
+
+/// The union of `sources`, which are newest first, each with the window in which it is read.
+pub(crate) fn merge<'a>(
+    mut sources: Vec<(Window, Box<dyn Cursor + 'a>)>,
     direction: Direction,
-) -> Box<dyn Cursor> {
-    let mut sources = Vec::from_iter(cursors.map(|cursor| (Window::ALL, cursor)));
-    if sources.len() == 1 { sources.remove(0).1 } else { Box::new(Merge::new(sources, direction)) }
+) -> Box<dyn Cursor + 'a> {
+    match sources[..] {
+        [(Window::ALL, _)] => sources.remove(0).1,
+        _ => Box::new(Merge::new(sources, direction)),
+    }
 }
 
 /// The union of several cursors. A key that some share gets the versions of them all.
@@ -71,6 +83,15 @@ pub(crate) struct Merge<'a> {
 impl<'a> Merge<'a> {
     pub(crate) fn new(sources: Vec<(Window, Box<dyn Cursor + 'a>)>, direction: Direction) -> Self {
         Self { current: (0..sources.len()).collect(), waiting: Vec::new(), sources, direction }
+    }
+
+    /// The sources that are at the current key, newest first.
+    pub(crate) fn current(&self) -> &[usize] {
+        &self.current
+    }
+
+    pub(crate) fn source(&mut self, source: usize) -> &mut dyn Cursor {
+        &mut *self.sources[source].1
     }
 
     #[inline]
@@ -111,7 +132,7 @@ impl Cursor for Merge<'_> {
     fn feed(&mut self, walk: &mut Walk) -> Result<()> {
         for &source in &self.current {
             let (window, cursor) = &mut self.sources[source];
-            if !walk.window().intersection(*window).is_empty() {
+            if walk.concerns(*window) {
                 walk.within(*window, |walk| cursor.feed(walk))?;
             }
         }

@@ -1,8 +1,11 @@
 //! The engine's own ⊙. The spec has another, so that neither can hide a mistake in the other.
 
-use cobbledb_spec::{Effect, Value, propositions};
+use cobbledb_spec::{Effect, Value, Version, propositions};
 
-use crate::mirror::mirror;
+use crate::{
+    format::{coding::EffectRef, versions::VersionRef},
+    mirror::mirror,
+};
 
 /// `earlier ⊙ later`.
 pub(crate) fn apply(earlier: Option<Effect>, later: Effect) -> Effect {
@@ -45,17 +48,29 @@ fn operator(earlier: Option<Effect>, later: Option<Effect>) -> Option<Effect> {
     }
 }
 
-/// The effect with its bytes cut short, since mirrors copy effects freely.
-pub(crate) fn sample(effect: &Effect) -> Effect {
+/// Mirrors copy effects freely, so they get only this much of any bytes.
+const SAMPLE_BYTES: usize = 16;
+
+fn sample(effect: &Effect) -> Effect {
+    sample_ref(effect.into())
+}
+
+fn sample_ref(effect: EffectRef<'_>) -> Effect {
     match effect {
-        Effect::Assign(value) => Effect::Assign(value.as_ref().map(sample_value)),
-        Effect::Incr(amount) => Effect::Incr(*amount),
+        EffectRef::Bytes(bytes) => Effect::assign(&bytes[..bytes.len().min(SAMPLE_BYTES)]),
+        effect => effect.to_effect(),
     }
+}
+
+/// No valuation depends on what an increment saw, so no store need remember that.
+pub(crate) fn sample_version(VersionRef { st, ct, effect }: VersionRef<'_>) -> Version {
+    let st = if let EffectRef::Incr(_) = effect { ct } else { st };
+    Version { st, ct, effect: sample_ref(effect) }
 }
 
 pub(crate) fn sample_value(value: &Value) -> Value {
     match value {
-        Value::Bytes(bytes) => bytes[..bytes.len().min(16)].into(),
+        Value::Bytes(bytes) => bytes[..bytes.len().min(SAMPLE_BYTES)].into(),
         Value::Counter(count) => Value::Counter(*count),
     }
 }

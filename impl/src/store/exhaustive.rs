@@ -6,6 +6,7 @@ use super::{
     Cursor, Snapshots, Walk,
     checkpoint::{Folding, Surroundings},
     map::chain::Chain,
+    walk::Assignments,
 };
 use crate::Result;
 
@@ -87,9 +88,9 @@ struct Slice<'a> {
 }
 
 impl Surroundings for Slice<'_> {
-    fn lookup_newer(&self, _: &[u8], walk: &mut Walk) -> Result<()> {
-        feed(self.newer, walk);
-        Ok(())
+    fn newer_assignments(&self, _: &[u8], mut walk: Walk) -> Result<Assignments> {
+        feed(self.newer, &mut walk);
+        Ok(walk.into_assignments())
     }
 
     fn older_may_hold(&self, _: &[u8]) -> bool {
@@ -117,14 +118,23 @@ impl Cursor for OneKey<'_> {
 impl Slice<'_> {
     /// The whole history after the fold.
     fn fold(self, kept: &Snapshots) -> Vec<Version> {
+        self.fold_with(kept, false, usize::MAX)
+    }
+
+    fn fold_with(self, kept: &Snapshots, is_thorough: bool, batch_bytes: usize) -> Vec<Version> {
         let mut folding =
             Folding::new(Box::new(OneKey(self.folded, true)), Window::ALL, kept, &self);
-        folding.advance().unwrap();
-        [self.older, &folding.versions, self.newer].concat()
+        (folding.is_thorough, folding.batch_bytes) = (is_thorough, batch_bytes);
+        let mut folded = Vec::new();
+        if folding.advance().unwrap() {
+            let oldest = folding.take(|version| Ok(folded.insert(0, version)));
+            folded.insert(0, oldest.unwrap());
+        }
+        [self.older, &folded, self.newer].concat()
     }
 }
 
-/// Folds every slice, and reads every kept snapshot, also after a reset that began at one of them.
+/// Folds every slice, plainly and also thoroughly and a version at a time. Then reads every kept snapshot, also after a reset that began at one of them.
 fn check_folds(history: &[Version], pinned: Option<u64>, retained: u64) {
     let newest = Timestamp(history.len() as u64 + 1);
     let kept = Snapshots::new(pinned.map(Timestamp), Timestamp(retained), newest);
@@ -136,11 +146,11 @@ fn check_folds(history: &[Version], pinned: Option<u64>, retained: u64) {
             folded: &history[start..end],
             newer: &history[end..],
         };
-        let after = slice.fold(&kept);
-        if after == history {
-            continue;
-        }
-        for st in pinned.into_iter().chain(retained..=newest.0).map(Timestamp) {
+        let mut results = vec![slice.fold(&kept), slice.fold_with(&kept, true, 1)];
+        results.dedup();
+        let snapshots = pinned.into_iter().chain(retained..=newest.0).map(Timestamp);
+        let changed = results.into_iter().filter(|after| after != history);
+        for (after, st) in changed.flat_map(|a| snapshots.clone().map(move |st| (a.clone(), st))) {
             assert_eq!(walk(&after, st), walk(history, st), "{slice:?} for {kept:?} at {st}");
             let reset = [Version::new(st, newest, Effect::assign(0))];
             let after_reset =

@@ -16,112 +16,147 @@
 //! may be added into an older assignment. Its snapshot is still pinned if it has not committed, and
 //! is among the *horizons* if it has.
 
-use std::borrow::BorrowMut;
+use std::collections::BinaryHeap;
 
-use cobbledb_spec::{Effect, Timestamp, Version, propositions};
+use cobbledb_spec::{Dag, Effect, Timestamp, Version, propositions};
 use smallvec::SmallVec;
 
 use super::{Snapshots, effect};
 use crate::mirror::{self, mirror};
 
-/// Folds `chain`, which is oldest first, toward its end. Gives how many at its start are left over.
-///
-/// `horizons` holds the `st` of each assignment of the key in a newer ministore.
-pub(crate) fn fold<V: BorrowMut<Version>>(
-    chain: &mut [V],
-    kept: &Snapshots,
-    horizons: &[Timestamp],
-) -> usize {
-    let before =
-        (cfg!(debug_assertions) && chain.len() <= mirror::MAX_VERSIONS).then(|| sample(chain));
-
-    let mut folder = Folder { start: chain.len(), chain, horizons: horizons.into() };
-    let mut end = folder.start;
-    while end > 0 {
-        let mut first = end - 1;
-        while first > 0 && !kept.separates(folder.at(first - 1).ct, folder.at(first).ct) {
-            first -= 1;
-        }
-        folder.fold_stripe(first, end, kept.oldest());
-        end = first;
-    }
-
-    let Folder { chain, start, .. } = folder;
-    mirror!(
-        folding_keeps_valuation,
-        before.is_none_or(|before| reads_agree(before, sample(&chain[start..]), kept, horizons))
-    );
-    start
+/// Folds the versions of one key as they come, newest first. It holds on to one stripe's result.
+pub(crate) struct Folder<'a> {
+    kept: &'a Snapshots,
+    /// The snapshots of newer assignments, as far as they are not above the last version.
+    horizons: BinaryHeap<Timestamp>,
+    /// The result, newest first.
+    pub(crate) folded: SmallVec<[Version; 2]>,
+    stripe: Option<Stripe>,
+    /// For the mirror: the first versions, and horizons from outside.
+    given: (Vec<Version>, Vec<Timestamp>),
 }
 
-struct Folder<'a, V> {
-    chain: &'a mut [V],
-    /// The result so far is `chain[start..]`.
+/// Its result is `folded[start..]`, in which the winner and the sums have their places.
+#[derive(Default)]
+struct Stripe {
     start: usize,
-    /// The snapshots of the assignments that are newer than the stripe at hand.
-    horizons: SmallVec<[Timestamp; 4]>,
+    /// The `ct` of its last version so far.
+    last: Timestamp,
+    /// Its assignments overwrite everything below this.
+    horizon: Timestamp,
+    winner: Option<usize>,
+    /// The sum that the next increment can join.
+    sum: Option<usize>,
+    /// A sum that shares the winner's fate: whatever overwrites one, now or later, overwrites both.
+    bound_sum: Option<usize>,
 }
 
-impl<V: BorrowMut<Version>> Folder<'_, V> {
-    fn at(&mut self, index: usize) -> &mut Version {
-        self.chain[index].borrow_mut()
+impl<'a> Folder<'a> {
+    pub(crate) fn new(kept: &'a Snapshots) -> Self {
+        let (horizons, folded, given) = Default::default();
+        Self { kept, horizons, folded, stripe: None, given }
     }
 
-    /// Moves a version to the front of the result, and gives its place there.
-    fn keep(&mut self, index: usize) -> usize {
-        self.start -= 1;
-        self.chain.swap(index, self.start);
-        self.start
+    /// Takes the `st` of assignments in newer ministores. They must come before any increment does.
+    pub(crate) fn add_horizons(&mut self, horizons: Vec<Timestamp>) {
+        if cfg!(debug_assertions) {
+            self.given.1.extend(horizons.iter().take(2));
+        }
+        self.horizons.extend(horizons);
     }
 
-    fn fold_stripe(&mut self, first: usize, end: usize, oldest: Timestamp) {
-        let stripe = self.chain[first..end].iter().map(V::borrow);
-        let horizon = stripe.filter(|v| v.effect.is_assignment()).map(|v| v.st).max();
-        let (mut winner, mut sum, mut absorbed) = (None, None, None);
+    pub(crate) fn push(&mut self, version: Version) {
+        if cfg!(debug_assertions) && self.given.0.len() <= mirror::MAX_VERSIONS {
+            self.given.0.push(effect::sample_version((&version).into()));
+        }
+        let ct = version.ct;
+        if self.stripe.as_ref().is_some_and(|stripe| self.kept.separates(ct, stripe.last)) {
+            let horizon = self.end_stripe();
+            self.horizons.extend(horizon.filter(|&horizon| horizon <= ct));
+        }
+        let start = self.folded.len();
+        let stripe = self.stripe.get_or_insert_with(|| Stripe { start, ..Stripe::default() });
+        stripe.last = ct;
+        while self.horizons.peek().is_some_and(|&horizon| horizon > ct) {
+            self.horizons.pop();
+            stripe.sum = None;
+        }
 
-        for index in (first..end).rev() {
-            let ct = self.at(index).ct;
-            let Effect::Incr(amount) = self.at(index).effect else {
-                winner = winner.or_else(|| Some(self.keep(index)));
-                continue;
-            };
-            match horizon {
-                Some(horizon) if ct < horizon => {}
-                // Whatever overwrites the winner, now or later, overwrites this too.
-                Some(_) if ct < oldest && self.horizons.iter().all(|&later| ct < later) => {
-                    absorbed = Some(amount.wrapping_add(absorbed.unwrap_or(0)));
+        let place = self.folded.len() - stripe.start;
+        match (&version.effect, stripe.sum) {
+            _ if ct < stripe.horizon => {}
+            (Effect::Assign(_), _) => {
+                stripe.horizon = stripe.horizon.max(version.st);
+                if stripe.winner.is_none() {
+                    stripe.winner = Some(place);
+                    self.folded.push(version);
                 }
-                _ => match sum.filter(|&sum| self.share_a_fate(ct, sum)) {
-                    Some(sum) => effect::add(&mut self.at(sum).effect, amount),
-                    None => sum = Some(self.keep(index)),
-                },
             }
-        }
-
-        if let (Some(winner), Some(horizon)) = (winner, horizon) {
-            self.at(winner).st = horizon;
-            if let Some(amount) = absorbed {
-                effect::add(&mut self.at(winner).effect, amount);
+            (&Effect::Incr(amount), Some(sum)) => {
+                effect::add(&mut self.folded[stripe.start + sum].effect, amount);
             }
-            if first > 0 && horizon <= self.at(first - 1).ct {
-                self.horizons.push(horizon);
+            (Effect::Incr(_), None) => {
+                stripe.sum = Some(place);
+                if ct < self.kept.oldest() && self.horizons.is_empty() {
+                    stripe.bound_sum = Some(place);
+                }
+                self.folded.push(version);
             }
         }
     }
 
-    /// Whether no later assignment overwrites an increment at `older` and spares the one at `index`.
-    fn share_a_fate(&self, older: Timestamp, index: usize) -> bool {
-        let newer = self.chain[index].borrow().ct;
-        !self.horizons.iter().any(|&horizon| older < horizon && horizon <= newer)
+    /// Gives the stripe's horizon, if it has an assignment.
+    fn end_stripe(&mut self) -> Option<Timestamp> {
+        let Stripe { start, horizon, winner, bound_sum, .. } = self.stripe.take()?;
+        let winner = start + winner?;
+        self.folded[winner].st = horizon;
+        if let Some(sum) = bound_sum.map(|sum| start + sum)
+            && let Effect::Incr(amount) = self.folded[sum].effect
+        {
+            effect::add(&mut self.folded[winner].effect, amount);
+            self.folded.remove(sum);
+        }
+        Some(horizon)
     }
-}
 
-fn sample<V: BorrowMut<Version>>(chain: &[V]) -> Vec<Version> {
-    chain
-        .iter()
-        .map(V::borrow)
-        .map(|v| Version::new(v.st, v.ct, effect::sample(&v.effect)))
-        .collect()
+    /// How many versions of the result no later `push` will change.
+    pub(crate) fn settled(&self) -> usize {
+        self.stripe.as_ref().map_or(self.folded.len(), |stripe| stripe.start)
+    }
+
+    /// Takes the first `count` of those.
+    pub(crate) fn drain(&mut self, count: usize) -> impl Iterator<Item = Version> {
+        if let Some(stripe) = self.stripe.as_mut().filter(|_| count > 0) {
+            stripe.start -= count;
+            // The mirror no longer sees the whole result.
+            self.given.0.resize(mirror::MAX_VERSIONS + 1, Version::new(0, 0, Effect::DELETE));
+        }
+        self.folded.drain(..count)
+    }
+
+    /// Settles all of the result. Once that is taken, the folder is ready for another key.
+    pub(crate) fn finish(&mut self) {
+        self.end_stripe();
+        self.horizons.clear();
+        let (before, horizons) = std::mem::take(&mut self.given);
+        // A fold moves snapshots, and no version may come to see itself or one that sees it.
+        mirror!(visibility_is_a_strict_partial_order, {
+            let newest = &self.folded[..self.folded.len().min(mirror::MAX_VERSIONS / 2)];
+            propositions::visibility_is_a_strict_partial_order(&Dag::new(newest, |a, b| {
+                a.ct < b.st
+            }))
+        });
+        mirror!(folding_keeps_valuation, {
+            let after = self.folded.iter().rev().map(Into::into).map(effect::sample_version);
+            before.len() > mirror::MAX_VERSIONS
+                || reads_agree(
+                    before.into_iter().rev().collect(),
+                    after.collect(),
+                    self.kept,
+                    &horizons,
+                )
+        });
+    }
 }
 
 /// Asks the spec, with a later reset at each horizon and at the oldest snapshot.
@@ -136,7 +171,7 @@ fn reads_agree(
     }
     let mut snapshots: Vec<_> = before.iter().map(|v| kept.first_above(v.ct)).collect();
     snapshots.dedup();
-    let mut resets: Vec<_> = horizons.iter().take(2).copied().chain([kept.oldest()]).collect();
+    let mut resets: Vec<_> = horizons.iter().copied().chain([kept.oldest()]).collect();
     resets.sort();
     for st in resets {
         let ct = st.max(snapshots[snapshots.len() - 1]);

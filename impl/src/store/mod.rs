@@ -28,7 +28,7 @@
 
 pub(crate) mod checkpoint;
 mod commit;
-mod composed;
+pub(crate) mod composed;
 pub(crate) mod cursor;
 pub(crate) mod effect;
 #[cfg(test)]
@@ -40,9 +40,12 @@ pub(crate) mod persistent_journal;
 mod persistent_map;
 mod snapshots;
 mod wal_memtable;
-mod walk;
+pub(crate) mod walk;
 
-use std::{ops::Deref, sync::Arc};
+use std::{
+    ops::Deref,
+    sync::{Arc, Weak},
+};
 
 pub use checkpoint::Checkpoint;
 pub use cobbledb_spec::{Effect, KeyRange, Version, Window};
@@ -55,6 +58,8 @@ pub use journal::Journal;
 pub use map::Map;
 pub use persistent_journal::{Durability, PersistentJournal};
 pub use persistent_map::PersistentMap;
+#[doc(hidden)]
+pub use snapshots::Keeper;
 pub use snapshots::Snapshots;
 pub use wal_memtable::WalMemtable;
 pub use walk::Walk;
@@ -82,6 +87,10 @@ pub trait Store: Send + Sync {
     ///
     /// Commits may arrive out of timestamp order, but never below `kept.newest()`. The store may
     /// forget whatever no snapshot in `kept` can tell.
+    ///
+    /// With [`Stopped`](crate::Error::Stopped), [`ReadOnly`](crate::Error::ReadOnly) or
+    /// [`Closed`](crate::Error::Closed) the store says that it has written nothing, and later commits
+    /// may come. After any other error, none does.
     fn commit(&self, group: &[Commit], kept: &Snapshots) -> Result<()>;
 
     /// The paper's `doAbort`. It also ends a transaction that has no updates.
@@ -105,6 +114,11 @@ pub trait Store: Send + Sync {
     fn high(&self) -> Timestamp {
         Timestamp::MIN
     }
+
+    /// A manager calls this once. A store that tidies up by itself can then learn of the snapshots
+    /// that end while nothing is committed.
+    #[doc(hidden)]
+    fn attach(&self, _keeper: Weak<dyn Keeper>) {}
 
     /// Moves what is in memory to its lasting form, if the store has one. No kept read changes.
     fn flush(&self, _kept: &Snapshots) -> Result<()> {
@@ -150,6 +164,7 @@ macro_rules! forward_store {
                 scan(range: &KeyRange, direction: Direction, window: Window)
                     -> Result<Box<dyn Cursor + '_>>;
                 high() -> Timestamp;
+                attach(keeper: Weak<dyn Keeper>) -> ();
                 flush(kept: &Snapshots) -> Result<()>;
                 compact(kept: &Snapshots) -> Result<()>;
                 close() -> Result<()>;

@@ -2,20 +2,20 @@
 
 use std::{collections::BTreeSet, fmt};
 
-use cobbledb_spec::{Effect, KeyRange, Timestamp, Window};
+use cobbledb_spec::{Effect, KeyRange, Timestamp, Version, Window};
 
 use super::{
-    Commit, Cursor, Direction, Snapshots, Store, TxnId, Walk,
+    Commit, Cursor, Direction, Snapshots, Store, TxnId, Walk, effect,
     journal::{History, Replay},
 };
 use crate::{
-    Result,
+    Error, Result,
     env::{Atomic, Handle, Location, Mutex, Native, Runtime},
     format::{
         event::{self, Event, Record},
-        header::{self, Header},
         log_reader::{Ending, read_log},
         log_writer::LogWriter,
+        versions::VersionRef,
     },
     mirror::mirror,
 };
@@ -38,10 +38,15 @@ pub enum Durability {
 pub struct PersistentJournal<R: Runtime = Native> {
     file: Handle,
     durability: Durability,
+    /// Held across a sync, since of two at once only one might learn of a failure. It comes before
+    /// `writer`, which is not, so that a commit never waits for another thread's sync.
+    syncing: Mutex<R, ()>,
     writer: Mutex<R, LogWriter>,
-    /// How much may be read. It is outside the lock, so that reads never wait for a sync.
+    /// How much may be read. It is outside the lock, so that reads never wait for a write.
     length: Atomic<R>,
+    /// Above every commit, and above every one that is synced.
     high: Atomic<R>,
+    durable: Atomic<R>,
 }
 
 impl PersistentJournal {
@@ -61,18 +66,20 @@ impl<R: Runtime> PersistentJournal<R> {
     /// Makes every commit durable and seals the journal. From then on, any damage to the file is
     /// an error on recovery, even a cut at the end of a record.
     pub fn persist(&self) -> Result<()> {
+        self.sync()?;
         let mut writer = self.writer.lock();
-        writer.sync(&self.file)?;
-        if writer.check_open().is_ok() {
-            writer.close();
-            Self::rewrite(&self.file, Some(writer.length()), self.durability)?;
+        match writer.check_open() {
+            Err(Error::ReadOnly) => return Ok(()),
+            open => open?,
         }
-        Ok(())
+        writer.close();
+        Self::rewrite(&self.file, Some(writer.length()), self.durability).map(drop)
     }
 
-    pub(crate) fn create_in(location: &Location, durability: Durability) -> Result<Self> {
+    #[doc(hidden)]
+    pub fn create_in(location: &Location, durability: Durability) -> Result<Self> {
         location.check_vacant()?;
-        Self::replace(location, 0, durability, |_, _| Ok(Timestamp::MIN))
+        Self::replace(location, location.random()?, durability, |_, _| Ok(Timestamp::MIN))
     }
 
     pub(crate) fn recover_in(location: &Location, durability: Durability) -> Result<Self> {
@@ -82,8 +89,7 @@ impl<R: Runtime> PersistentJournal<R> {
 
     /// Replaces a journal's file by a copy of its intact frames, with every transaction ended.
     fn rewrite(old: &Handle, written: Option<u64>, durability: Durability) -> Result<Self> {
-        let id = Header::read(header::JOURNAL, old)?.id.wrapping_add(1);
-        Self::replace(&old.location, id, durability, |writer, file| {
+        Self::replace(&old.location, old.location.random()?, durability, |writer, file| {
             let (mut running, mut high, mut copied) = (BTreeSet::new(), Timestamp::MIN, Ok(()));
             read_log(old, written, |payload| {
                 if copied.is_ok() && !payload.is_empty() {
@@ -110,7 +116,7 @@ impl<R: Runtime> PersistentJournal<R> {
     }
 
     /// Atomically puts a new journal at `location`. `fill` appends its first frames and gives a
-    /// timestamp above their commits.
+    /// timestamp above their commits. `id` is [random](Location::random).
     pub(crate) fn replace(
         location: &Location,
         id: u64,
@@ -125,57 +131,74 @@ impl<R: Runtime> PersistentJournal<R> {
             writer.write_header(file)?;
             Ok(high)
         })?;
-        writer.mark_synced();
+        writer.mark_synced(writer.length());
         Ok(Self::new(file, writer, durability, high))
     }
 
-    /// Starts the log `id` of a levelled store. The caller syncs the directory.
-    pub(crate) fn start(location: &Location, id: u64, durability: Durability) -> Result<Self> {
-        let (file, mut writer) = (location.create()?, LogWriter::new(id));
+    /// Starts a log of a levelled store in the empty `file`. The caller syncs the directory.
+    pub(crate) fn start(file: Handle, durability: Durability) -> Result<Self> {
+        let mut writer = LogWriter::new(file.location.random()?);
         writer.write_header(&file)?;
         file.sync()?;
         // A frame that speaks of a sync vouches for the earlier logs too, so this one is not
         // mentioned unless they are synced.
         if durability == Durability::Sync {
-            writer.mark_synced();
+            writer.mark_synced(writer.length());
         }
         Ok(Self::new(file, writer, durability, Timestamp::MIN))
     }
 
-    /// A journal that recovery has read, and that takes no more records.
-    pub(crate) fn finished(file: Handle, ending: Ending) -> Self {
-        let mut writer = LogWriter::new(ending.header.id);
-        writer.mark_synced();
+    /// A log that recovery has read up to `length`, and that takes no more records. It counts as
+    /// synced, since recovery sees to that before anything builds on it.
+    pub(crate) fn finished(file: Handle, id: u64, length: u64, high: Timestamp) -> Self {
+        let mut writer = LogWriter::new(id);
+        writer.mark_synced(writer.length());
         writer.close();
-        let journal = Self::new(file, writer, Durability::Sync, Timestamp::MIN);
-        journal.length.set(ending.length);
+        let journal = Self::new(file, writer, Durability::Sync, high);
+        journal.length.set(length);
         journal
     }
 
     fn new(file: Handle, writer: LogWriter, durability: Durability, high: Timestamp) -> Self {
-        let (length, high) = (Atomic::new(writer.length()), Atomic::new(high.0));
-        Self { file, durability, writer: Mutex::new(writer), length, high }
+        Self {
+            file,
+            durability,
+            syncing: Mutex::new(()),
+            length: Atomic::new(writer.length()),
+            writer: Mutex::new(writer),
+            high: Atomic::new(high.0),
+            durable: Atomic::new(high.0),
+        }
     }
 
-    /// Commits transactions of which the journal has not heard before, and gives its new length.
-    pub(crate) fn commit_whole(&self, group: &[Commit]) -> Result<u64> {
+    /// Commits transactions of which the journal has not heard before.
+    pub(crate) fn commit_whole(&self, group: &[Commit]) -> Result<()> {
         self.commit_as(group, encode_whole)
     }
 
     /// One frame, one write and at most one sync for the whole group.
-    fn commit_as(&self, group: &[Commit], encode: impl Fn(&Commit, &mut Vec<u8>)) -> Result<u64> {
-        let mut writer = self.writer.lock();
-        let Some(newest) = group.iter().map(Commit::ct).max() else { return Ok(writer.length()) };
+    fn commit_as(&self, group: &[Commit], encode: impl Fn(&Commit, &mut Vec<u8>)) -> Result<()> {
+        let Some(newest) = group.iter().map(Commit::ct).max() else { return Ok(()) };
         let syncs = self.durability == Durability::Sync;
+        let mut writer = self.writer.lock();
         writer
             .append(&self.file, syncs, |out| group.iter().for_each(|commit| encode(commit, out)))?;
-        if syncs {
-            writer.sync(&self.file)?;
-        }
-        mirror!(durable_before_visible, writer.is_synced() || self.durability != Durability::Sync);
-        self.length.set(writer.length());
         self.high.set(self.high.get().max(newest.next().0));
-        Ok(writer.length())
+        let length = writer.length();
+        drop(writer);
+        if syncs {
+            // Another thread's sync may have failed on this frame, so not even `Stopped` is sure.
+            self.sync().map_err(|error| match error {
+                Error::Stopped(cause) => Error::clone(&cause),
+                error => error,
+            })?;
+        }
+        mirror!(
+            durable_before_visible,
+            newest < self.durable() || self.durability != Durability::Sync
+        );
+        self.length.set(length);
+        Ok(())
     }
 
     fn append(&self, event: Event<'_>) -> Result<()> {
@@ -184,13 +207,46 @@ impl<R: Runtime> PersistentJournal<R> {
 
     /// Ends a log, as durably as its commits.
     pub(crate) fn seal(&self) -> Result<()> {
-        let mut writer = self.writer.lock();
-        writer.seal(&self.file)?;
-        if self.durability == Durability::Sync { writer.sync(&self.file) } else { Ok(()) }
+        self.writer.lock().seal(&self.file)?;
+        if self.durability == Durability::Sync { self.sync() } else { Ok(()) }
+    }
+
+    /// Durably takes back a write that failed, so that the journal can go on. Any older log must have
+    /// been synced, since the next frame will vouch for that.
+    pub(crate) fn undo(&self) -> Result<()> {
+        self.writer.lock().undo(&self.file)?;
+        self.sync_if(true)
     }
 
     pub(crate) fn sync(&self) -> Result<()> {
-        self.writer.lock().sync(&self.file)
+        self.sync_if(false)
+    }
+
+    fn sync_if(&self, is_changed: bool) -> Result<()> {
+        let _syncing = self.syncing.lock();
+        let writer = self.writer.lock();
+        let (length, high) = (writer.length(), self.high.get());
+        if writer.needs_sync()? || is_changed {
+            drop(writer);
+            self.file.sync().inspect_err(|error| self.writer.lock().mark_lost(error))?;
+            self.writer.lock().mark_synced(length);
+            self.durable.set(high);
+        }
+        Ok(())
+    }
+
+    /// Every commit of it that is below this has been synced.
+    pub(crate) fn durable(&self) -> Timestamp {
+        Timestamp(self.durable.get())
+    }
+
+    /// What goes into its checksums.
+    pub(crate) fn id(&self) -> u64 {
+        self.writer.lock().id()
+    }
+
+    pub(crate) fn file(&self) -> &Handle {
+        &self.file
     }
 
     pub(crate) fn location(&self) -> &Location {
@@ -202,9 +258,27 @@ impl<R: Runtime> PersistentJournal<R> {
         self.length.get()
     }
 
+    /// For mirrors: the last version in the last frame, as recovery would decode it.
+    pub(super) fn last_version(&self) -> Option<(Vec<u8>, Version)> {
+        let mut last = None;
+        event::decode(self.writer.lock().last_payload(), |record| {
+            if let Record::Whole { ct, updates, .. } = record
+                && let Some(&(key, effect)) = updates.last()
+            {
+                last =
+                    Some((key.to_vec(), effect::sample_version(VersionRef { st: ct, ct, effect })));
+            }
+        });
+        last
+    }
+
     /// Reads the file again, for its checksums.
     pub(crate) fn verify(&self) -> Result<()> {
-        self.replay(|_| false).map(drop)
+        read_records(&self.file, Some(self.length()), |_| {}).map(drop)
+    }
+
+    pub(super) fn cursor(&self, range: &KeyRange, direction: Direction) -> Result<Box<dyn Cursor>> {
+        Ok(self.replay(|key| range.contains(key))?.into_cursor(direction))
     }
 
     pub(super) fn replay(&self, wanted: impl Fn(&[u8]) -> bool) -> Result<History> {
@@ -244,7 +318,7 @@ impl<R: Runtime> Store for PersistentJournal<R> {
         let encode = |commit: &Commit, out: &mut Vec<u8>| {
             Event::Commit { txn: commit.txn().0, st: commit.st(), ct: commit.ct() }.encode(out);
         };
-        self.commit_as(group, encode).map(drop)
+        self.commit_as(group, encode)
     }
 
     fn abort(&self, TxnId(txn): TxnId) -> Result<()> {
@@ -262,7 +336,7 @@ impl<R: Runtime> Store for PersistentJournal<R> {
         direction: Direction,
         _: Window,
     ) -> Result<Box<dyn Cursor + '_>> {
-        Ok(self.replay(|key| range.contains(key))?.into_cursor(direction))
+        self.cursor(range, direction)
     }
 
     fn high(&self) -> Timestamp {

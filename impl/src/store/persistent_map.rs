@@ -1,25 +1,27 @@
 //! The persistent map: a map that is sealed, and then written whole.
 
+use std::fmt;
+
 use cobbledb_spec::{KeyRange, Timestamp, Window};
 
 use super::{Checkpoint, Commit, Cursor, Direction, Map, Snapshots, Store, Walk};
-use crate::{Result, env::Location, mirror::mirror};
+use crate::{
+    Result,
+    env::{Location, Native, Runtime},
+};
 
 /// A map whose commits reach the disk only when it is [persisted](Self::persist).
 ///
 /// It takes no lock: the caller sees to it that one map at a time has the file.
-#[derive(Debug)]
-pub struct PersistentMap {
-    map: Map,
+pub struct PersistentMap<R: Runtime = Native> {
+    map: Map<R>,
     location: Location,
 }
 
 impl PersistentMap {
     /// An empty map, to be persisted in a new file.
     pub fn create(location: impl Into<Location>) -> Result<Self> {
-        let location = location.into();
-        location.check_vacant()?;
-        Ok(Self { map: Map::new(), location })
+        Self::create_in(&location.into())
     }
 
     /// Loads what was last persisted into a new map, which takes commits again.
@@ -36,21 +38,23 @@ impl PersistentMap {
         }
         Ok(Self { map, location })
     }
+}
+
+impl<R: Runtime> PersistentMap<R> {
+    #[doc(hidden)]
+    pub fn create_in(location: &Location) -> Result<Self> {
+        location.check_vacant()?;
+        Ok(Self { map: Map::default(), location: location.clone() })
+    }
 
     /// Seals the map, and atomically replaces its file with every version that it holds.
     pub fn persist(&self) -> Result<()> {
         self.map.seal();
-        let sealed = self.map.totals().window;
-        let written = Checkpoint::of(&self.map, &self.location, &Snapshots::all(self.map.high()))?;
-        mirror!(
-            sealed_store_never_changes,
-            sealed.is_none_or(|sealed| sealed.high == written.high())
-        );
-        Ok(())
+        Checkpoint::of(&self.map, &self.location, &Snapshots::all(self.map.high())).map(drop)
     }
 }
 
-impl Store for PersistentMap {
+impl<R: Runtime> Store for PersistentMap<R> {
     fn commit(&self, group: &[Commit], kept: &Snapshots) -> Result<()> {
         self.map.commit(group, kept)
     }
@@ -74,5 +78,11 @@ impl Store for PersistentMap {
 
     fn close(&self) -> Result<()> {
         self.persist()
+    }
+}
+
+impl<R: Runtime> fmt::Debug for PersistentMap<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("PersistentMap").field(&self.location.path()).field(&self.map).finish()
     }
 }

@@ -1,5 +1,7 @@
 //! The snapshots that a store must still be able to answer.
 
+use std::{ops::Deref, sync::Arc};
+
 use cobbledb_spec::Timestamp;
 use smallvec::SmallVec;
 
@@ -15,9 +17,34 @@ use smallvec::SmallVec;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Snapshots {
     /// Ascending, and below `retained`.
-    pinned: SmallVec<[Timestamp; 8]>,
+    pinned: Pinned,
     retained: Timestamp,
     newest: Timestamp,
+}
+
+/// Cheap to clone, however many they are.
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Pinned {
+    Few(SmallVec<[Timestamp; 8]>),
+    Many(Arc<[Timestamp]>),
+}
+
+impl Deref for Pinned {
+    type Target = [Timestamp];
+
+    #[inline]
+    fn deref(&self) -> &[Timestamp] {
+        match self {
+            Self::Few(pinned) => pinned,
+            Self::Many(pinned) => pinned,
+        }
+    }
+}
+
+/// Whoever knows which snapshots are kept at this moment.
+#[doc(hidden)]
+pub trait Keeper: Send + Sync {
+    fn kept(&self) -> Snapshots;
 }
 
 impl Snapshots {
@@ -30,7 +57,19 @@ impl Snapshots {
         let retained = retained.min(newest);
         let mut pinned: SmallVec<_> = pinned.into_iter().filter(|&st| st < retained).collect();
         pinned.sort_unstable();
+        let pinned =
+            if pinned.spilled() { Pinned::Many(pinned[..].into()) } else { Pinned::Few(pinned) };
         Self { pinned, retained, newest }
+    }
+
+    /// The same set, once every commit below `newest` has landed.
+    pub(crate) fn as_of(&self, newest: Timestamp) -> Self {
+        Self { newest, ..self.clone() }
+    }
+
+    /// All that matters of it to versions below `high`.
+    pub(crate) fn below(&self, high: Timestamp) -> Self {
+        Self::new(self.pinned.iter().copied(), self.retained, self.newest.min(high))
     }
 
     /// Every snapshot: the store may forget nothing.

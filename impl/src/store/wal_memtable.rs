@@ -1,12 +1,13 @@
 //! The WAL-memtable pair: a persistent journal and a map over the same window.
 
-use std::fmt;
+use std::{array, fmt};
 
-use cobbledb_spec::{KeyRange, Timestamp, Window};
+use cobbledb_spec::{KeyRange, Timestamp, Window, propositions};
 
 use super::{
-    Commit, Cursor, Direction, Durability, Map, PersistentJournal, Snapshots, Store, Walk,
-    map::Totals,
+    Commit, Composed, Cursor, Direction, Durability, Map, PersistentJournal, Snapshots, Store,
+    Walk,
+    composed::{Either, Ministore, versions_at},
 };
 use crate::{
     Result,
@@ -53,26 +54,79 @@ impl<R: Runtime> WalMemtable<R> {
         self.wal.persist()
     }
 
-    /// [`Store::commit`], which also gives the length of the log and the totals of the map.
-    pub(crate) fn apply(&self, group: &[Commit], kept: &Snapshots) -> Result<(u64, Totals)> {
-        let length = self.wal.commit_whole(group)?;
-        let totals = self.memtable.apply(group, kept)?;
-        mirror!(update_reaches_every_ministore, {
-            let in_map = |ct| totals.window.is_some_and(|window| window.contains(ct));
-            let mut updating = group.iter().filter(|commit| commit.updates().len() > 0);
-            updating.all(|commit| in_map(commit.ct()) && commit.ct() < self.wal.high())
-        });
-        Ok((length, totals))
+    /// Both halves have the same window, so the map is read, and the log is written first.
+    #[inline]
+    fn halves(&self) -> Composed<array::IntoIter<(Window, Half<'_, R>), 2>> {
+        let halves = [Either::Left(&self.memtable), Either::Right(&self.wal)];
+        Composed(halves.map(|half| (Window::ALL, half)).into_iter())
+    }
+
+    /// [`Store::scan`], for a cursor that outlives this handle.
+    pub(crate) fn cursor(
+        &self,
+        range: &KeyRange,
+        direction: Direction,
+        window: Window,
+    ) -> Result<Box<dyn Cursor>> {
+        self.halves().scan_any(range, direction, window)
+    }
+}
+
+type Half<'a, R> = Either<&'a Map<R>, &'a PersistentJournal<R>>;
+
+impl<R: Runtime> Ministore<'static> for &Map<R> {
+    #[inline]
+    fn commit(self, group: &[Commit], kept: &Snapshots) -> Result<()> {
+        Store::commit(self, group, kept)
+    }
+
+    #[inline]
+    fn lookup(self, key: &[u8], walk: &mut Walk) -> Result<()> {
+        Store::lookup(self, key, walk)
+    }
+
+    fn scan(self, range: &KeyRange, direction: Direction, _: Window) -> Result<Box<dyn Cursor>> {
+        Ok(self.cursor(range, direction))
+    }
+}
+
+impl<R: Runtime> Ministore<'static> for &PersistentJournal<R> {
+    #[inline]
+    fn commit(self, group: &[Commit], _: &Snapshots) -> Result<()> {
+        self.commit_whole(group)
+    }
+
+    fn lookup(self, key: &[u8], walk: &mut Walk) -> Result<()> {
+        Store::lookup(self, key, walk)
+    }
+
+    fn scan(self, range: &KeyRange, direction: Direction, _: Window) -> Result<Box<dyn Cursor>> {
+        self.cursor(range, direction)
     }
 }
 
 impl<R: Runtime> Store for WalMemtable<R> {
     fn commit(&self, group: &[Commit], kept: &Snapshots) -> Result<()> {
-        self.apply(group, kept).map(drop)
+        self.halves().write_all(group, kept)?;
+        mirror!(update_reaches_every_ministore, {
+            let held = self.memtable.totals().window;
+            let in_map = |ct| held.is_some_and(|window| window.contains(ct));
+            let mut updating = group.iter().filter(|commit| commit.updates().len() > 0);
+            updating.all(|commit| in_map(commit.ct()) && commit.ct() < self.wal.high())
+        });
+        mirror!(overlapping_ministores_agree, {
+            self.wal.last_version().filter(|_| !group.is_empty()).is_none_or(|(key, logged)| {
+                let moment = Window::new(logged.ct, logged.ct.next());
+                let held = versions_at(&self.memtable, &key, moment).unwrap_or_default();
+                propositions::overlapping_ministores_agree((moment, &[logged]), (moment, &held))
+            })
+        });
+        Ok(())
     }
 
+    #[inline]
     fn lookup(&self, key: &[u8], walk: &mut Walk) -> Result<()> {
-        self.memtable.lookup(key, walk)
+        self.halves().lookup_any(key, walk)
     }
 
     fn scan(
@@ -81,7 +135,7 @@ impl<R: Runtime> Store for WalMemtable<R> {
         direction: Direction,
         window: Window,
     ) -> Result<Box<dyn Cursor + '_>> {
-        self.memtable.scan(range, direction, window)
+        self.cursor(range, direction, window)
     }
 
     fn high(&self) -> Timestamp {

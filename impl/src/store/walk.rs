@@ -26,7 +26,7 @@ pub struct Walk {
     /// Versions outside are not this walk's business.
     bounds: Window,
     horizon: Timestamp,
-    /// The `ct` of the last version met.
+    /// The `ct` of the last version met, or the horizon if that lay below it.
     last: Timestamp,
     goal: Goal,
     /// What was collected; on the way to a value, only for the mirror.
@@ -35,10 +35,30 @@ pub struct Walk {
 
 #[derive(Debug)]
 enum Goal {
-    Value { base: Option<Effect>, sum: Option<i64> },
+    Value {
+        base: Option<Effect>,
+        sum: Option<i64>,
+    },
     Newest,
-    Versions,
-    Horizons(Vec<Timestamp>),
+    /// It ends early once it holds `room` bytes.
+    Versions {
+        room: usize,
+    },
+    Assignments {
+        found: Assignments,
+        stops: bool,
+    },
+}
+
+/// What a walk has learnt of a key's assignments.
+#[derive(Debug, Default)]
+pub(crate) struct Assignments {
+    /// The `ct` of the newest.
+    newest: Option<Timestamp>,
+    /// Between them they overwrite everything below this.
+    pub(crate) horizon: Timestamp,
+    /// The `st` of each that is concurrent with some other commit.
+    pub(crate) snapshots: Vec<Timestamp>,
 }
 
 impl Walk {
@@ -49,7 +69,12 @@ impl Walk {
 
     /// A walk that collects every version in `window`.
     pub fn collecting(window: Window) -> Self {
-        Self::new(window, Goal::Versions)
+        Self::collecting_up_to(window, usize::MAX)
+    }
+
+    /// The same, but it ends once it holds about `bytes`. Then it [`is_cut_short`](Self::is_cut_short).
+    pub(crate) fn collecting_up_to(window: Window, bytes: usize) -> Self {
+        Self::new(window, Goal::Versions { room: bytes })
     }
 
     /// A walk that ends at the newest version in `window`.
@@ -57,9 +82,14 @@ impl Walk {
         Self::new(window, Goal::Newest)
     }
 
-    /// A walk that collects the `st` of every assignment in `window`.
-    pub(crate) fn horizons_in(window: Window) -> Self {
-        Self::new(window, Goal::Horizons(Vec::new()))
+    /// A walk that notes every assignment in `window`.
+    pub(crate) fn assignments_in(window: Window) -> Self {
+        Self::new(window, Goal::Assignments { found: Assignments::default(), stops: false })
+    }
+
+    /// A walk that goes only as far as it must to learn what the versions in `window` overwrite.
+    pub(crate) fn horizon_in(window: Window) -> Self {
+        Self::new(window, Goal::Assignments { found: Assignments::default(), stops: true })
     }
 
     fn new(bounds: Window, goal: Goal) -> Self {
@@ -70,6 +100,20 @@ impl Walk {
     #[inline]
     pub fn window(&self) -> Window {
         self.bounds.intersection(Window { low: self.horizon, high: self.last })
+    }
+
+    /// Whether a ministore with this window has to be asked: it may hold a version that still matters,
+    /// or one that the walk [has passed](Self::has_passed).
+    #[inline]
+    pub(crate) fn concerns(&self, window: Window) -> bool {
+        let low = self.horizon.min(self.last);
+        !self.bounds.intersection(window).intersection(Window { low, ..window }).is_empty()
+    }
+
+    /// Whether a version at `ct` should have come sooner. Then the ministores are out of order.
+    #[inline]
+    pub(crate) fn has_passed(&self, ct: Timestamp) -> bool {
+        ct >= self.last && self.bounds.contains(ct)
     }
 
     /// Takes the next version, and answers whether an older one could still matter. Versions that
@@ -86,7 +130,7 @@ impl Walk {
         }
         mirror!(merge_is_idempotent, ct != self.last);
         mirror!(versions_get_older_going_down, ct < self.last);
-        self.last = ct;
+        self.last = ct.max(self.horizon);
         if ct < self.horizon {
             return false;
         }
@@ -99,19 +143,33 @@ impl Walk {
                 self.horizon = self.horizon.max(st);
             }
             (Goal::Newest, _) => self.horizon = ct,
-            (Goal::Versions, _) => self.met.push(version.to_version()),
-            (Goal::Horizons(_), EffectRef::Incr(_)) => {}
-            (Goal::Horizons(horizons), _) => horizons.push(st),
+            (Goal::Versions { room }, _) => {
+                self.met.push(version.to_version());
+                *room = room.saturating_sub(size_of::<Version>() + effect.value_len());
+                if *room == 0 {
+                    self.horizon = ct;
+                }
+            }
+            (Goal::Assignments { .. }, EffectRef::Incr(_)) => {}
+            (Goal::Assignments { found, stops }, _) => {
+                found.newest.get_or_insert(ct);
+                found.horizon = found.horizon.max(st);
+                if *stops {
+                    self.horizon = found.horizon;
+                } else if st < ct {
+                    found.snapshots.push(st);
+                }
+            }
         }
         if cfg!(debug_assertions) && self.wants_sums() && self.met.len() <= mirror::MAX_VERSIONS {
-            self.met.push(Version { st, ct, effect: effect::sample(&effect.to_effect()) });
+            self.met.push(effect::sample_version(version));
         }
         !self.window().is_empty()
     }
 
     /// Whether adjacent increments may be fed as their sum, under the highest of their `ct`s.
     pub(crate) fn wants_sums(&self) -> bool {
-        !matches!(self.goal, Goal::Versions)
+        !matches!(self.goal, Goal::Versions { .. })
     }
 
     /// Runs `lookup` with the walk blind to everything outside `window`.
@@ -130,12 +188,15 @@ impl Walk {
         if let Some(sum) = sum {
             effect::add_to_value(&mut value, sum);
         }
-        mirror!(
-            lookup_equals_valuation,
+        mirror!(lookup_equals_valuation, {
+            // The walk has passed over whatever lies below its horizon, so that must not matter.
+            let below = self.horizon.0.checked_sub(1);
+            let unmet = below.map(|ct| Version::new(ct, ct, Effect::Incr(1)));
+            let versions = Vec::from_iter(self.met.iter().cloned().chain(unmet));
             self.met.len() > mirror::MAX_VERSIONS
                 || value.as_ref().map(effect::sample_value)
-                    == valuation(&self.met, self.bounds.high, MergeRule::ObservedReset)
-        );
+                    == valuation(&versions, self.bounds.high, MergeRule::ObservedReset)
+        });
         value
     }
 
@@ -151,8 +212,18 @@ impl Walk {
         self
     }
 
-    pub(crate) fn into_horizons(self) -> Vec<Timestamp> {
-        if let Goal::Horizons(horizons) = self.goal { horizons } else { Vec::new() }
+    /// Whether a collecting walk has run out of room, so that older versions may be left.
+    pub(crate) fn is_cut_short(&self) -> bool {
+        matches!(self.goal, Goal::Versions { room: 0 })
+    }
+
+    /// The `ct` of the first assignment that a walk for assignments has met.
+    pub(crate) fn newest_assignment(&self) -> Option<Timestamp> {
+        if let Goal::Assignments { found, .. } = &self.goal { found.newest } else { None }
+    }
+
+    pub(crate) fn into_assignments(self) -> Assignments {
+        if let Goal::Assignments { found, .. } = self.goal { found } else { Assignments::default() }
     }
 
     /// The `ct` of the last version met.

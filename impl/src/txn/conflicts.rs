@@ -6,17 +6,17 @@
 
 use cobbledb_spec::{Isolation, Timestamp, Window};
 
-use super::descriptor::{Descriptor, Reads};
+use super::{descriptor::Descriptor, keys::KeySet};
 use crate::{
     Result,
-    store::{Commit, Direction, Key, Store, Walk, cursor},
+    store::{Commit, Direction, Key, Store, Walk},
 };
 
 /// The keys and ranges whose update by another refuses a commit.
 #[derive(Clone, Copy)]
 pub(super) struct Guarded<'a> {
     pub(super) txn: &'a Descriptor,
-    pub(super) reads: &'a Reads,
+    pub(super) reads: &'a KeySet,
 }
 
 /// The update that refuses a commit.
@@ -32,25 +32,24 @@ impl Guarded<'_> {
 
     /// The rule itself, for one key.
     pub(super) fn contains(self, key: &[u8]) -> bool {
-        self.txn.updates.contains_key(key)
-            || self.reads.keys.contains(key)
-            || self.reads.ranges.iter().any(|range| range.contains(key))
+        self.txn.updates.contains_key(key) || self.reads.contains(key)
     }
 
     fn keys(&self) -> impl Iterator<Item = &Key> {
         self.txn.updates.keys().chain(&self.reads.keys)
     }
 
+    /// How many look-ups [`conflict_with`](Self::conflict_with) takes, roughly.
+    pub(super) fn cost_of(self, other: &Commit) -> usize {
+        other.updates.len().min(self.txn.updates.len() + self.reads.parts()).max(1)
+    }
+
     pub(super) fn conflict_with(self, other: &Commit) -> Option<Conflict> {
-        let theirs = &other.updates;
-        // This runs under the commit lock, so it goes through the smaller side.
-        let key = if theirs.len() <= self.txn.updates.len() + self.reads.keys.len() {
-            theirs.keys().find(|key| self.contains(key))
-        } else {
-            let first_in = |range| theirs.range::<[u8], _>(cursor::bounds(range)).next();
-            let scanned = || self.reads.ranges.iter().find_map(first_in).map(|(key, _)| key);
-            self.keys().find(|&key| theirs.contains_key(key)).or_else(scanned)
-        };
+        let (ours, theirs) = (&self.txn.updates, &*other.updates);
+        let (fewer, more) =
+            if theirs.len() <= ours.len() { (theirs, ours) } else { (ours, theirs) };
+        let key = fewer.keys().find(|&key| more.contains_key(key));
+        let key = key.or_else(|| self.reads.find_in(theirs));
         key.map(|key| Conflict { key: key.clone(), ct: other.ct() })
     }
 
@@ -64,7 +63,7 @@ impl Guarded<'_> {
                 return Ok(Some(Conflict { key: key.clone(), ct }));
             }
         }
-        for range in &self.reads.ranges {
+        for range in self.reads.ranges() {
             let mut keys = store.scan(range, Direction::Forward, unseen)?;
             while keys.advance()? {
                 let mut walk = Walk::newest_in(unseen);

@@ -1,11 +1,15 @@
 //! The transaction coordinator: one transaction's reads, updates and end.
 
-use std::{fmt, mem, sync::Arc};
+use std::{fmt, mem, sync::Arc, thread};
 
-use cobbledb_spec::{Effect, Isolation, KeyRange, Timestamp, Value};
+use cobbledb_spec::{
+    Effect, Isolation, KeyRange, Timestamp, Value,
+    propositions::{self, Call},
+};
 
 use super::{
-    descriptor::{Descriptor, Reads},
+    descriptor::Descriptor,
+    keys::KeySet,
     manager::Shared,
     queue::Refusal,
     scan::{Scan, read_through},
@@ -15,7 +19,7 @@ use crate::{
     env::{Mutex, Native, Runtime},
     limits::check_key,
     mirror::mirror,
-    store::{Key, Store},
+    store::{Key, Store, Updates},
 };
 
 /// A running transaction on a store. Dropping it aborts it.
@@ -23,7 +27,7 @@ pub struct Coordinator<S: Store, R: Runtime = Native> {
     shared: Arc<Shared<S, R>>,
     descriptor: Descriptor,
     /// Only a serializable transaction notes what it reads.
-    reads: Option<Mutex<R, Reads>>,
+    reads: Option<Mutex<R, KeySet>>,
     /// Whether the store has been told of its end.
     has_ended: bool,
 }
@@ -31,7 +35,7 @@ pub struct Coordinator<S: Store, R: Runtime = Native> {
 impl<S: Store, R: Runtime> Coordinator<S, R> {
     pub(super) fn new(shared: Arc<Shared<S, R>>, descriptor: Descriptor) -> Self {
         let is_serializable = descriptor.isolation == Isolation::Serializable;
-        let reads = is_serializable.then(|| Mutex::new(Reads::default()));
+        let reads = is_serializable.then(|| Mutex::new(KeySet::default()));
         Self { shared, descriptor, reads, has_ended: false }
     }
 
@@ -55,42 +59,61 @@ impl<S: Store, R: Runtime> Coordinator<S, R> {
     /// The entries of `range` as [`read`](Self::read) gives them, lazily and from either end.
     pub fn scan(&self, range: KeyRange) -> Scan<'_> {
         if let Some(reads) = &self.reads {
-            reads.lock().ranges.push(range.clone());
+            reads.lock().add_range(range.clone());
         }
         let refusal = self.shared.check_open().err();
-        Scan::new(&self.shared.store, &self.descriptor, range, refusal)
+        Scan::new(&*self.shared, &self.descriptor, range, refusal)
     }
 
     /// Buffers an effect on `key`. After an error the transaction is as it was.
     pub fn update(&mut self, key: &[u8], effect: Effect) -> Result<()> {
-        let (store, id) = (&self.shared.store, self.descriptor.id);
-        self.descriptor.update(key, effect, |effect| store.update(id, key, effect))
+        let (Shared { store, queue, .. }, id) = (&*self.shared, self.descriptor.id);
+        self.descriptor.update(key, effect, |effect| {
+            queue.calls.note(id, Call::Update);
+            store.update(id, key, effect)
+        })
     }
 
     /// Makes its updates durable and visible, and gives their commit timestamp. Without updates it
     /// always succeeds, and has no timestamp.
-    pub fn commit(self) -> Result<Option<Timestamp>> {
+    pub fn commit(mut self) -> Result<Option<Timestamp>> {
         self.finish(false)
     }
 
     /// Discards its updates.
     pub fn abort(self) {}
 
-    pub(super) fn finish(mut self, blind: bool) -> Result<Option<Timestamp>> {
+    pub(super) fn updates(&self) -> &Updates {
+        &self.descriptor.updates
+    }
+
+    /// What a commit that was refused had guarded.
+    pub(super) fn into_guarded(mut self) -> KeySet {
+        let mut guarded = self.take_reads();
+        guarded.keys.extend(mem::take(&mut self.descriptor.updates).into_keys());
+        guarded
+    }
+
+    fn take_reads(&self) -> KeySet {
+        self.reads.as_ref().map(|reads| mem::take(&mut *reads.lock())).unwrap_or_default()
+    }
+
+    /// Commits. Only its drop may follow, or after a conflict [`into_guarded`](Self::into_guarded).
+    pub(super) fn finish(&mut self, blind: bool) -> Result<Option<Timestamp>> {
         if self.descriptor.updates.is_empty() {
             return Ok(None);
         }
-        let reads = self.reads.as_ref().map(|reads| mem::take(&mut *reads.lock()));
+        let reads = self.take_reads();
         let Shared { store, queue, .. } = &*self.shared;
         self.has_ended = true;
-        match queue.commit(store, &mut self.descriptor, &reads.unwrap_or_default(), blind) {
+        match queue.commit(store, &mut self.descriptor, &reads, blind) {
             Ok(ct) => {
                 mirror!(client_sees_own_commits, queue.timestamps.peek() > ct);
                 Ok(Some(ct))
             }
             Err(Refusal::Failed(error)) => Err(error),
             Err(Refusal::Aborted(error)) => {
-                self.has_ended = false;
+                (self.has_ended, self.reads) = (false, Some(Mutex::new(reads)));
                 Err(error)
             }
         }
@@ -99,10 +122,18 @@ impl<S: Store, R: Runtime> Coordinator<S, R> {
 
 impl<S: Store, R: Runtime> Drop for Coordinator<S, R> {
     fn drop(&mut self) {
+        let (calls, id) = (&self.shared.queue.calls, self.descriptor.id);
         if !self.has_ended {
+            // The store has not been handed its updates, so it cannot show them.
+            mirror!(aborted_effects_are_invisible, !calls.has_ended(id));
+            calls.note(id, Call::End);
             // If the store cannot record the abort, its recovery will.
-            let _ = self.shared.store.abort(self.descriptor.id);
+            let _ = self.shared.store.abort(id);
         }
+        mirror!(
+            transaction_is_well_formed,
+            propositions::transaction_is_well_formed(&calls.take(id)) || thread::panicking()
+        );
         // Not before now: a fold must know of this snapshot until it can find the commit instead.
         self.shared.queue.timestamps.unpin(self.descriptor.st);
     }

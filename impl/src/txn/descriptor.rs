@@ -1,8 +1,8 @@
 //! The transaction descriptor: all that is known of one running transaction.
 
-use std::collections::{BTreeSet, btree_map::Entry};
+use std::collections::btree_map::Entry;
 
-use cobbledb_spec::{Effect, Isolation, KeyRange, Timestamp};
+use cobbledb_spec::{Effect, Isolation, Timestamp};
 
 use crate::{
     Result,
@@ -22,13 +22,6 @@ pub(super) struct Descriptor {
     pub(super) updates: Updates,
     /// The size of `updates`, as the limit counts it.
     pub(super) bytes: usize,
-}
-
-/// What a serializable transaction has read.
-#[derive(Default)]
-pub(super) struct Reads {
-    pub(super) keys: BTreeSet<Key>,
-    pub(super) ranges: Vec<KeyRange>,
 }
 
 impl Descriptor {

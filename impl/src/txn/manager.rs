@@ -1,14 +1,14 @@
 //! The transaction manager: begins transactions on a store, and looks after what they share.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, ops::Range, sync::Arc};
 
-use cobbledb_spec::{Effect, Isolation, Timestamp};
+use cobbledb_spec::{Effect, Isolation, Timestamp, propositions::Call};
 
-use super::{Coordinator, descriptor::Descriptor, queue::Queue};
+use super::{Coordinator, descriptor::Descriptor, queue::Queue, scan::Source, turns::Turns};
 use crate::{
     Error, Result,
     env::{Atomic, Native, Runtime},
-    store::{Snapshots, Store},
+    store::{Direction, Snapshots, Store},
 };
 
 /// Runs transactions on a store, from any number of threads. Cheap to clone.
@@ -19,7 +19,7 @@ pub struct Manager<S, R: Runtime = Native>(pub(super) Arc<Shared<S, R>>);
 pub(super) struct Shared<S, R: Runtime> {
     pub(super) store: S,
     pub(super) queue: Queue<R>,
-    first: Timestamp,
+    pub(super) turns: Turns<R>,
     is_closed: Atomic<R>,
 }
 
@@ -40,9 +40,9 @@ impl<S: Store, R: Runtime> Manager<S, R> {
     #[doc(hidden)]
     pub fn paced(store: S, retention: u64, syncs: bool) -> Self {
         // One is skipped, so that the last snapshot of an earlier manager is not taken for ours.
-        let first = store.high().next();
-        let queue = Queue::new(first, retention, syncs);
-        Self(Arc::new(Shared { store, queue, first, is_closed: Atomic::new(0) }))
+        let queue = Queue::new(store.high().next(), retention, syncs);
+        store.attach(Arc::downgrade(&queue.timestamps) as _);
+        Self(Arc::new(Shared { store, queue, turns: Turns::new(), is_closed: Atomic::new(0) }))
     }
 
     /// Begins a transaction that sees every commit acknowledged so far.
@@ -60,6 +60,7 @@ impl<S: Store, R: Runtime> Manager<S, R> {
         let (id, st) = self.0.queue.timestamps.pin(st)?;
         let began = self.0.store.begin(id, st);
         began.inspect_err(|_| self.0.queue.timestamps.unpin(st))?;
+        self.0.queue.calls.note(id, Call::Begin);
         Ok(Coordinator::new(self.0.clone(), Descriptor::new(id, st, isolation)))
     }
 
@@ -69,11 +70,6 @@ impl<S: Store, R: Runtime> Manager<S, R> {
         let mut txn = self.begin(Isolation::Causal)?;
         txn.update(key, effect)?;
         txn.finish(true).map(drop)
-    }
-
-    /// Waits for the commits that are under way.
-    pub(crate) fn settle(&self) {
-        self.0.queue.settle();
     }
 
     /// Calls [`Store::flush`] with the snapshots that are kept.
@@ -102,12 +98,12 @@ impl<S: Store, R: Runtime> Manager<S, R> {
 
     /// The snapshots that are in use or can still be begun.
     pub fn kept(&self) -> Snapshots {
-        self.0.queue.timestamps.kept(usize::MAX)
+        self.0.queue.timestamps.kept()
     }
 
     /// How many commits there have been, and how many were refused.
     pub(crate) fn counts(&self) -> (u64, u64) {
-        (self.0.queue.timestamps.peek().0 - self.0.first.0, self.0.queue.conflicts())
+        self.0.queue.counts()
     }
 
     pub(crate) fn check_open(&self) -> Result<()> {
@@ -118,6 +114,20 @@ impl<S: Store, R: Runtime> Manager<S, R> {
 impl<S, R: Runtime> Shared<S, R> {
     pub(super) fn check_open(&self) -> Result<()> {
         if self.is_closed.get() == 0 { Ok(()) } else { Err(Error::Closed) }
+    }
+}
+
+impl<S: Store, R: Runtime> Source for Shared<S, R> {
+    fn store(&self) -> &dyn Store {
+        &self.store
+    }
+
+    fn far_end(&self, key: &[u8], direction: Direction, st: Timestamp) -> Option<Vec<u8>> {
+        self.queue.far_end(key, direction, st)
+    }
+
+    fn report_gap(&self, range: Range<Vec<u8>>, st: Timestamp) {
+        self.queue.report_gap(range, st);
     }
 }
 

@@ -6,7 +6,7 @@
 //! ```text
 //!   conflicts.rs     validate against the commits since the snapshot  ┐ under one
 //!   timestamps.rs    lease a commit timestamp                         ┘ short lock
-//!   queue.rs         a leader has the store write the waiting group, then publishes it
+//!   queue/           a leader has the store write the waiting group, then publishes it
 //! ```
 //!
 //! ```
@@ -23,13 +23,17 @@
 //! # Ok::<(), cobbledb::Error>(())
 //! ```
 
+mod calls;
 mod conflicts;
 mod coordinator;
 mod descriptor;
+mod gaps;
+mod keys;
 mod manager;
 mod queue;
 pub(crate) mod scan;
 pub(crate) mod timestamps;
+mod turns;
 
 pub use coordinator::Coordinator;
 pub use manager::Manager;

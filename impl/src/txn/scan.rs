@@ -1,6 +1,6 @@
 //! A transaction's view of a range: its snapshot, with its own updates on top.
 
-use std::{cmp::Ordering, collections::btree_map, fmt, iter::FusedIterator};
+use std::{cmp::Ordering, collections::btree_map, fmt, iter::FusedIterator, mem, ops::Range};
 
 use cobbledb_spec::{Effect, KeyRange, Timestamp, Value, Window, propositions};
 
@@ -10,6 +10,18 @@ use crate::{
     mirror::mirror,
     store::{Cursor, Direction, Key, Store, Walk, cursor, effect},
 };
+
+/// After each this many deleted keys in a row, a scan asks whether it can jump.
+const STEPS_TO_LOOK: usize = 16;
+/// It reports a run of deleted keys if it had to step over this many of them.
+const STEPS_TO_REPORT: usize = 3 * STEPS_TO_LOOK;
+
+/// A store, and the [gaps](super::gaps) that are known in it.
+pub(super) trait Source: Sync {
+    fn store(&self) -> &dyn Store;
+    fn far_end(&self, key: &[u8], direction: Direction, st: Timestamp) -> Option<Vec<u8>>;
+    fn report_gap(&self, range: Range<Vec<u8>>, st: Timestamp);
+}
 
 /// The value of a key on which the transaction has the effect `own`.
 pub(super) fn read_through(
@@ -33,7 +45,7 @@ pub(super) fn read_through(
 /// It ends after its first error.
 #[must_use = "a scan reads nothing until it is iterated"]
 pub struct Scan<'a> {
-    store: &'a dyn Store,
+    source: &'a dyn Source,
     txn: &'a Descriptor,
     range: KeyRange,
     /// The front and the back, each opened on first use.
@@ -43,6 +55,8 @@ pub struct Scan<'a> {
 }
 
 struct End<'a> {
+    source: &'a dyn Source,
+    st: Timestamp,
     direction: Direction,
     stored: Box<dyn Cursor + 'a>,
     /// Whether `stored` is at a key that has not been given yet; `None` if it must advance first.
@@ -51,16 +65,19 @@ struct End<'a> {
     update: Option<(&'a Key, &'a Effect)>,
     /// The last key given from this end. No key is empty.
     last: Vec<u8>,
+    /// How many deleted keys in a row it has stepped over, and their range from the first look on.
+    steps: usize,
+    gap: Range<Vec<u8>>,
 }
 
 impl<'a> Scan<'a> {
     pub(super) fn new(
-        store: &'a dyn Store,
+        source: &'a dyn Source,
         txn: &'a Descriptor,
         range: KeyRange,
         refusal: Option<Error>,
     ) -> Self {
-        Self { store, txn, range, ends: [None, None], refusal, is_done: false }
+        Self { source, txn, range, ends: [None, None], refusal, is_done: false }
     }
 
     fn step(&mut self, direction: Direction) -> Option<Result<(Vec<u8>, Value)>> {
@@ -79,9 +96,9 @@ impl<'a> Scan<'a> {
             if direction == Direction::Forward { (front, back) } else { (back, front) };
         let end = match this {
             Some(end) => end,
-            None => this.insert(End::open(self.store, self.txn, &self.range, direction)?),
+            None => this.insert(End::open(self.source, self.txn, &self.range, direction)?),
         };
-        let Some((key, value)) = end.next(self.txn.st)? else { return Ok(None) };
+        let Some((key, value)) = end.next(&self.range)? else { return Ok(None) };
         if other.as_ref().is_some_and(|other| direction.compare(&key, &other.last).is_ge()) {
             return Ok(None);
         }
@@ -100,18 +117,22 @@ impl<'a> Scan<'a> {
 
 impl<'a> End<'a> {
     fn open(
-        store: &'a dyn Store,
+        source: &'a dyn Source,
         txn: &'a Descriptor,
         range: &KeyRange,
         direction: Direction,
     ) -> Result<Self> {
         let mut end = Self {
+            source,
+            st: txn.st,
             direction,
-            stored: store.scan(range, direction, Window::new(Timestamp::MIN, txn.st))?,
+            stored: source.store().scan(range, direction, Window::new(Timestamp::MIN, txn.st))?,
             is_at_key: None,
             updates: txn.updates.range::<[u8], _>(cursor::bounds(range)),
             update: None,
             last: Vec::new(),
+            steps: 0,
+            gap: Range::default(),
         };
         end.take_update();
         Ok(end)
@@ -122,15 +143,18 @@ impl<'a> End<'a> {
             Direction::Forward => self.updates.next(),
             Direction::Reverse => self.updates.next_back(),
         };
-        std::mem::replace(&mut self.update, next)
+        mem::replace(&mut self.update, next)
     }
 
     /// The next key that holds a value.
-    fn next(&mut self, st: Timestamp) -> Result<Option<(Vec<u8>, Value)>> {
+    fn next(&mut self, range: &KeyRange) -> Result<Option<(Vec<u8>, Value)>> {
         loop {
             let is_at_key = self.is_at_key.map_or_else(|| self.stored.advance(), Ok)?;
             let stored_is = match self.update {
-                None if !is_at_key => return Ok(None),
+                None if !is_at_key => {
+                    self.end_gap();
+                    return Ok(None);
+                }
                 None => Ordering::Less,
                 Some(_) if !is_at_key => Ordering::Greater,
                 Some((key, _)) => self.direction.compare(self.stored.key(), key),
@@ -138,16 +162,61 @@ impl<'a> End<'a> {
             self.is_at_key = stored_is.is_gt().then_some(is_at_key);
             let own = if stored_is.is_ge() { self.take_update() } else { None };
             let value = read_through(own.map(|(_, effect)| effect), || {
-                let mut walk = Walk::at(st);
+                let mut walk = Walk::at(self.st);
                 if stored_is.is_le() {
                     self.stored.feed(&mut walk)?;
                 }
                 Ok(walk.into_value())
             })?;
-            if let Some(value) = value {
-                let key = own.map_or_else(|| self.stored.key(), |(key, _)| key);
-                return Ok(Some((key.to_vec(), value)));
+            match (own, value) {
+                (None, None) => self.step_over(range)?,
+                (own, value) => {
+                    self.end_gap();
+                    if let Some(value) = value {
+                        let key = own.map_or_else(|| self.stored.key(), |(key, _)| key);
+                        return Ok(Some((key.to_vec(), value)));
+                    }
+                }
             }
+        }
+    }
+
+    /// Leaves a stored key that holds nothing, and any gap that is known to follow.
+    fn step_over(&mut self, range: &KeyRange) -> Result<()> {
+        self.steps += 1;
+        if self.steps < STEPS_TO_LOOK {
+            return Ok(());
+        }
+        let (key, gap) = (self.stored.key(), &mut self.gap);
+        let (is_first, is_forward) =
+            (self.steps == STEPS_TO_LOOK, self.direction == Direction::Forward);
+        if is_first || !is_forward {
+            key.clone_into(&mut gap.start);
+        }
+        if is_first || is_forward {
+            key.clone_into(&mut gap.end);
+            gap.end.push(0);
+        }
+        if self.steps.is_multiple_of(STEPS_TO_LOOK)
+            && let Some(far) = self.source.far_end(key, self.direction, self.st)
+        {
+            let mut rest = range.clone();
+            let (edge, bound) = if is_forward {
+                (&mut gap.end, &mut rest.from)
+            } else {
+                (&mut gap.start, &mut rest.to)
+            };
+            (*edge, *bound) = (far.clone(), Some(far));
+            let seen = Window::new(Timestamp::MIN, self.st);
+            self.stored = self.source.store().scan(&rest, self.direction, seen)?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn end_gap(&mut self) {
+        if mem::take(&mut self.steps) >= STEPS_TO_REPORT {
+            self.source.report_gap(mem::take(&mut self.gap), self.st);
         }
     }
 }

@@ -17,8 +17,11 @@ use crate::{
     Error, Result,
     env::{Atomic, Mutex, Native, Runtime},
     mirror::mirror,
-    store::{Snapshots, TxnId},
+    store::{Keeper, Snapshots, TxnId},
 };
+
+/// More pinned snapshots than this are not listed afresh for each commit.
+const FEW_PINS: usize = 32;
 
 /// Issues snapshot and commit timestamps, and knows which snapshots are in use.
 pub struct TimestampGenerator<R: Runtime = Native> {
@@ -36,6 +39,8 @@ struct State {
     /// The snapshots of running transactions, ascending, with how many share each.
     pins: VecDeque<(Timestamp, usize)>,
     begun: u64,
+    /// The last long list of kept snapshots, and up to which newest snapshot it is used again.
+    listed: Option<(Snapshots, Timestamp)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,8 +62,8 @@ impl<R: Runtime> TimestampGenerator<R> {
     /// A generator that starts at `first`, and lets a snapshot be begun until it is `retention`
     /// commits old.
     pub fn new(first: Timestamp, retention: u64) -> Self {
-        let state =
-            State { newest: first, leases: VecDeque::new(), pins: VecDeque::new(), begun: 0 };
+        let (leases, pins) = Default::default();
+        let state = State { newest: first, leases, pins, begun: 0, listed: None };
         Self { state: Mutex::new(state), newest: Atomic::new(first.0), first, retention }
     }
 
@@ -129,16 +134,41 @@ impl<R: Runtime> TimestampGenerator<R> {
         }
     }
 
-    /// The snapshots that must be kept. If more than `max_pins` are pinned, so that listing them
-    /// would be slow, everything from the next one up is kept.
-    pub fn kept(&self, max_pins: usize) -> Snapshots {
+    /// The snapshots that must be kept.
+    pub fn kept(&self) -> Snapshots {
+        self.list(&self.state.lock())
+    }
+
+    /// The same or more, at a cost that does not grow with their number. A long list serves for an eighth
+    /// as many commits as it has snapshots, so the versions that this keeps in excess are few as well.
+    pub fn kept_roughly(&self) -> Snapshots {
+        let state = &mut *self.state.lock();
+        let is_long = state.pins.len() > FEW_PINS;
+        state.listed.take_if(|(_, until)| !is_long || *until < state.newest);
+        if is_long && state.listed.is_none() {
+            let until = Timestamp(state.newest.0 + state.pins.len() as u64 / 8);
+            state.listed = Some((self.list(state), until));
+        }
+        state.listed.as_ref().map_or_else(|| self.list(state), |(kept, _)| kept.as_of(state.newest))
+    }
+
+    /// The lowest snapshot that is in use, or else the newest.
+    pub(super) fn oldest_pin(&self) -> Timestamp {
         let state = self.state.lock();
-        let unlisted = state.pins.get(max_pins).map_or(Timestamp::MAX, |pin| pin.0);
-        let pinned = state.pins.iter().take(max_pins).map(|pin| pin.0);
-        Snapshots::new(pinned, self.retained(&state).min(unlisted), state.newest)
+        state.pins.front().map_or(state.newest, |pin| pin.0)
+    }
+
+    fn list(&self, state: &State) -> Snapshots {
+        Snapshots::new(state.pins.iter().map(|pin| pin.0), self.retained(state), state.newest)
     }
 
     fn retained(&self, state: &State) -> Timestamp {
         Timestamp(state.newest.0.saturating_sub(self.retention)).max(self.first)
+    }
+}
+
+impl<R: Runtime> Keeper for TimestampGenerator<R> {
+    fn kept(&self) -> Snapshots {
+        self.kept()
     }
 }

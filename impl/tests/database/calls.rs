@@ -1,6 +1,12 @@
 //! What a manager asks of its store, and when.
 
-use std::{mem, sync::Mutex};
+use std::{
+    mem,
+    sync::{
+        Mutex,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
 
 use cobbledb::{
     Isolation, Result, Timestamp,
@@ -12,10 +18,11 @@ use crate::assert_says;
 
 /// A map that notes each call, and can run something at the end of its next lookup.
 #[derive(Default)]
-struct Spy {
+pub(crate) struct Spy {
     map: Map,
+    steps: AtomicUsize,
     calls: Mutex<Vec<String>>,
-    after_lookup: Mutex<Option<Box<dyn FnOnce() + Send>>>,
+    pub(crate) after_lookup: Mutex<Option<Box<dyn FnOnce() + Send>>>,
 }
 
 impl Spy {
@@ -24,8 +31,30 @@ impl Spy {
         Ok(())
     }
 
+    /// How many keys its cursors have moved over since this was last asked.
+    pub(crate) fn take_steps(&self) -> usize {
+        self.steps.swap(0, Relaxed)
+    }
+
     fn take(&self) -> String {
         mem::take(&mut *self.calls.lock().unwrap()).join(", ")
+    }
+}
+
+struct Counted<'a>(Box<dyn Cursor + 'a>, &'a AtomicUsize);
+
+impl Cursor for Counted<'_> {
+    fn advance(&mut self) -> Result<bool> {
+        self.1.fetch_add(1, Relaxed);
+        self.0.advance()
+    }
+
+    fn key(&self) -> &[u8] {
+        self.0.key()
+    }
+
+    fn feed(&mut self, walk: &mut Walk) -> Result<()> {
+        self.0.feed(walk)
     }
 }
 
@@ -56,7 +85,7 @@ impl Store for Spy {
         direction: Direction,
         window: Window,
     ) -> Result<Box<dyn Cursor + '_>> {
-        self.map.scan(range, direction, window)
+        Ok(Box::new(Counted(self.map.scan(range, direction, window)?, &self.steps)))
     }
 }
 

@@ -6,7 +6,7 @@ use std::{
 };
 
 use cobbledb::{
-    Db, Durability, Isolation, Timestamp, Value,
+    Db, Durability, Isolation, Options, Timestamp, Value,
     store::{Effect, PersistentJournal, PersistentMap, Store, WalMemtable},
     txn::Manager,
 };
@@ -38,8 +38,8 @@ fn text(n: u32) -> String {
 }
 
 #[test]
-fn databases_of_format_1_open_whole() {
-    for name in ["1/closed", "1/killed"] {
+fn databases_of_every_format_open_whole() {
+    for name in ["1/closed", "1/killed", "2/closed", "2/killed"] {
         let dir = copy_of(&fixture(name));
         let db = Db::open(dir.path()).unwrap();
         db.verify().unwrap();
@@ -52,8 +52,12 @@ fn databases_of_format_1_open_whole() {
 }
 
 #[test]
-fn small_stores_of_format_1_open_whole() {
-    let dir = copy_of(&fixture("1/stores"));
+fn small_stores_of_every_format_open_whole() {
+    ["1/stores", "2/stores"].map(fixture).iter().for_each(|dir| check_small_stores(dir));
+}
+
+fn check_small_stores(dir: &Path) {
+    let dir = copy_of(dir);
     let stores: [Box<dyn Store>; 3] = [
         Box::new(PersistentMap::recover(dir.path().join("map")).unwrap()),
         Box::new(PersistentJournal::recover(dir.path().join("journal"), Durability::Sync).unwrap()),
@@ -63,6 +67,19 @@ fn small_stores_of_format_1_open_whole() {
         assert_eq!(store.read(b"n", Timestamp::MAX).unwrap(), Some(Value::Counter(3)));
         assert_eq!(store.read(b"aborted", Timestamp::MAX).unwrap(), None);
     }
+}
+
+#[test]
+fn the_pieces_of_format_2_are_read() {
+    let dir = copy_of(&fixture("2/pieces"));
+    let db = Db::open(dir.path()).unwrap();
+    db.verify().unwrap();
+    assert_eq!(contents(&db), in_pieces());
+}
+
+/// A value that is larger than a block, and a counter with many versions.
+fn in_pieces() -> [(Vec<u8>, Value); 2] {
+    [("large".into(), text(0).repeat(100).into()), ("many".into(), Value::Counter(5050))]
 }
 
 /// Writes the fixtures of the current format, which use every kind of record and version.
@@ -94,6 +111,13 @@ fn write_fixtures() {
     keep(dir.path(), "new/killed");
     db.close().unwrap();
     keep(dir.path(), "new/closed");
+
+    let (db, dir) = open_with(Options::new().retention(1000));
+    let [(large, value), (many, _)] = in_pieces();
+    db.put(large, value).unwrap();
+    (1..=100).for_each(|amount| db.incr(&many, amount).unwrap());
+    db.close().unwrap();
+    keep(dir.path(), "new/pieces");
 
     let dir = crate::scratch();
     let stores: [Box<dyn Store>; 3] = [

@@ -1,7 +1,7 @@
 //! How committers wait for a leader, and how they are grouped.
 
 use std::{
-    cell::RefCell,
+    cell::{Cell, RefCell},
     io,
     ops::{Deref, DerefMut},
     sync::{
@@ -9,20 +9,32 @@ use std::{
         mpsc::{Receiver, SyncSender, sync_channel},
     },
     thread::{self, JoinHandle},
+    time::Duration,
 };
 
 use cobbledb::{
+    Isolation,
     internal::{Native, Runtime},
-    store::Effect,
+    store::{Effect, KeyRange},
     txn::Manager,
 };
 
-use crate::concurrency::{Gated, gated};
+use crate::{
+    calls::Spy,
+    concurrency::{Gated, gated},
+};
 
 /// The native runtime, except that a thread tells the test before each pause and each sleep.
 struct Watched;
 
 thread_local!(static WATCHER: RefCell<Option<SyncSender<&'static str>>> = const { RefCell::new(None) });
+
+thread_local! {
+    /// This thread's clock, how far a pause moves it, and how many locks it has taken.
+    static NOW: Cell<Duration> = const { Cell::new(Duration::ZERO) };
+    static PAUSE: Cell<Duration> = const { Cell::new(Duration::ZERO) };
+    static LOCKS: Cell<usize> = const { Cell::new(0) };
+}
 
 fn tell(what: &'static str) {
     WATCHER.with_borrow(|watcher| watcher.as_ref().map(|watcher| watcher.send(what)));
@@ -39,7 +51,12 @@ impl Runtime for Watched {
     const SPINS: u32 = 2;
 
     fn pause() {
+        NOW.set(NOW.get() + PAUSE.get());
         tell("pause");
+    }
+
+    fn now() -> Duration {
+        NOW.get()
     }
 
     fn wait<'a, T: Send + 'a>(
@@ -55,6 +72,7 @@ impl Runtime for Watched {
     }
 
     fn lock<'a, T: Send + 'a>(mutex: &'a Self::Mutex<T>) -> Self::MutexGuard<'a, T> {
+        LOCKS.set(LOCKS.get() + 1);
         Native::lock(mutex)
     }
 
@@ -100,9 +118,18 @@ fn commit(
     manager: &Manager<Gated, Watched>,
     bytes: usize,
 ) -> (JoinHandle<()>, Receiver<&'static str>) {
+    commit_with(manager, bytes, || {})
+}
+
+fn commit_with(
+    manager: &Manager<Gated, Watched>,
+    bytes: usize,
+    prepare: fn(),
+) -> (JoinHandle<()>, Receiver<&'static str>) {
     let (manager, (watcher, heard)) = (manager.clone(), sync_channel(0));
     let thread = thread::spawn(move || {
         WATCHER.set(Some(watcher));
+        prepare();
         manager.apply(b"a", Effect::assign(vec![0; bytes])).unwrap();
     });
     (thread, heard)
@@ -140,4 +167,43 @@ fn a_syncing_leader_waits_a_little_for_the_clients_of_the_last_round() {
     let (third, heard) = commit(&manager, 0);
     assert_eq!(heard.iter().count(), 0);
     [first, second, third].into_iter().for_each(|thread| thread.join().unwrap());
+}
+
+#[test]
+fn on_a_busy_machine_nobody_pauses_twice_and_nobody_waits_for_clients_long_gone() {
+    let busy: fn() = || PAUSE.set(Duration::from_millis(8));
+    let late: fn() = || NOW.set(Duration::from_secs(1));
+    for (syncs, prepare, pauses) in [(false, busy, 1), (true, busy, 1), (true, late, 0)] {
+        let (store, groups, verdicts) = gated();
+        let manager = Manager::paced(store, 0, syncs);
+        let (first, _) = commit(&manager, 0);
+        assert_eq!(groups.recv(), Ok(1));
+        let (second, heard) = commit_with(&manager, 0, prepare);
+        let before = heard.iter().take_while(|&what| what != "sleep").count();
+        (0..2).for_each(|_| verdicts.send(|| Ok(())).unwrap());
+        assert_eq!(before + heard.iter().filter(|&what| what == "pause").count(), pauses);
+        [first, second].into_iter().for_each(|thread| thread.join().unwrap());
+    }
+}
+
+#[test]
+fn a_long_validation_lets_go_of_the_lock_and_still_finds_the_conflict() {
+    for last_key in [&b"elsewhere"[..], b"scanned/500"] {
+        let manager = Manager::<_, Watched>::paced(Spy::default(), 0, false);
+        let mut txn = manager.begin(Isolation::Serializable).unwrap();
+        (0..1000)
+            .for_each(|n| drop(txn.scan(KeyRange::prefix(format!("scanned/{n:03}").as_bytes()))));
+        txn.update(b"result", Effect::DELETE).unwrap();
+        (0..20).for_each(|_| manager.apply(b"elsewhere", Effect::Incr(1)).unwrap());
+
+        // These pile up while the store is asked about the earlier ones.
+        let others = manager.clone();
+        *manager.store().after_lookup.lock().unwrap() = Some(Box::new(move || {
+            (0..10_000).for_each(|_| others.apply(b"elsewhere", Effect::Incr(1)).unwrap());
+            others.apply(last_key, Effect::Incr(1)).unwrap();
+            LOCKS.set(0);
+        }));
+        assert_eq!(txn.commit().is_ok(), last_key == b"elsewhere");
+        assert!(LOCKS.get() > 10, "{}", LOCKS.get());
+    }
 }

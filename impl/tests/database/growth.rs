@@ -19,7 +19,10 @@ fn overwrites_do_not_pile_up_and_the_manifest_stays_small() {
     let (db, dir) = open_with(small());
     (0..8).for_each(|round| put_all(&db, 500, round));
     assert!(disk_bytes(dir.path()) < 2 * 500 * 120, "{}", disk_bytes(dir.path()));
-    assert!(files(dir.path())["MANIFEST"].len() < 8 << 10);
+    // It is rewritten at twice its size and the slack, and has as many zeros ahead.
+    let manifest = &files(dir.path())["MANIFEST"];
+    assert!(manifest.len() < 2 * (2 * 50 * files(dir.path()).len() + (1 << 10)));
+    assert!(files(dir.path()).len() < 50, "{}", files(dir.path()).len());
 
     let stats = db.stats();
     assert!(stats.flushes > 50 && stats.compactions > 50 && stats.stalls > 0, "{stats:?}");

@@ -1,16 +1,22 @@
 //! The library as its users meet it. The conformance suite goes much further against the spec.
 
+mod ageing;
 mod calls;
 mod concurrency;
+mod damage;
+mod directory;
 mod formats;
 mod groups;
 mod growth;
 mod histories;
 mod limits;
+#[cfg(debug_assertions)]
+mod mirrors;
 mod opening;
 mod scans;
 mod stores;
 mod transactions;
+mod turns;
 
 use std::{collections::BTreeMap, fs, path::Path};
 
@@ -54,6 +60,16 @@ fn files(dir: &Path) -> BTreeMap<String, Vec<u8>> {
     entries
         .map(|file| (file.file_name().into_string().unwrap(), fs::read(file.path()).unwrap()))
         .collect()
+}
+
+fn edit(file: &Path, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = fs::read(file).unwrap();
+    change(&mut bytes);
+    fs::write(file, bytes).unwrap();
+}
+
+fn named(dir: &Path, suffix: &str) -> Vec<String> {
+    files(dir).into_keys().filter(|name| name.ends_with(suffix)).collect()
 }
 
 /// What killing the process now would leave of `dir`.

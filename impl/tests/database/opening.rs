@@ -2,7 +2,7 @@ use std::{fs, path::Path};
 
 use cobbledb::{Db, Durability, Error, Options, internal::Shape};
 
-use crate::{assert_says, contents, copy_of, files, open, open_with, scratch, small};
+use crate::{assert_says, contents, copy_of, edit, files, named, open, open_with, scratch, small};
 
 /// Opening fails with these words, and changes nothing.
 #[track_caller]
@@ -10,16 +10,6 @@ fn assert_refused(dir: &Path, words: &str) {
     let before = files(dir);
     assert_says(Db::open(dir), words);
     assert!(files(dir) == before);
-}
-
-fn edit(file: &Path, change: impl FnOnce(&mut Vec<u8>)) {
-    let mut bytes = fs::read(file).unwrap();
-    change(&mut bytes);
-    fs::write(file, bytes).unwrap();
-}
-
-fn named(dir: &Path, suffix: &str) -> Vec<String> {
-    files(dir).into_keys().filter(|name| name.ends_with(suffix)).collect()
 }
 
 #[test]
@@ -81,8 +71,8 @@ fn a_newer_format_is_refused() {
     db.put("a", 1).unwrap();
     for name in named(dir.path(), "") {
         let copy = copy_of(dir.path());
-        edit(&copy.path().join(&name), |bytes| bytes[8] = 2);
-        assert_refused(copy.path(), &format!("{name} has format version 2"));
+        edit(&copy.path().join(&name), |bytes| bytes[8] = 3);
+        assert_refused(copy.path(), &format!("{name} has format version 3"));
     }
 }
 
@@ -97,7 +87,9 @@ fn a_read_only_open_sees_the_logs_and_writes_nothing() {
     assert_eq!(contents(&reader), contents(&db));
     reader.verify().unwrap();
     assert_says(Db::open(crashed.path()), "already open");
-    assert_says(reader.backup(scratch().path()), "read-only");
+    let copy = scratch();
+    reader.backup(copy.path()).unwrap();
+    assert_eq!(contents(&Db::open(copy.path()).unwrap()), contents(&db));
     Db::open_with(crashed.path(), Options::new().read_only(true)).unwrap().health().unwrap();
     for result in [reader.put("a", 1), reader.put("a", 1), reader.flush(), reader.compact()] {
         assert!(matches!(result, Err(Error::ReadOnly)), "{result:?}");
@@ -208,7 +200,7 @@ fn a_backup_is_a_database_and_goes_only_to_an_empty_place() {
 }
 
 #[test]
-fn a_damaged_checkpoint_fails_a_backup_and_stops_a_compaction() {
+fn a_damaged_checkpoint_fails_a_backup_and_a_compaction_but_no_commit() {
     let (db, dir) = open();
     for key in ["a", "b"] {
         db.put(key, 1).unwrap();
@@ -225,7 +217,6 @@ fn a_damaged_checkpoint_fails_a_backup_and_stops_a_compaction() {
     assert_says(db.compact(), &damaged);
     assert_says(db.health(), "takes no more writes");
     assert_eq!(db.get_counter("a").unwrap(), Some(1));
-    for handle in [db.clone(), db] {
-        assert_says(handle.close(), &damaged);
-    }
+    db.put("c", 1).unwrap();
+    db.close().unwrap();
 }

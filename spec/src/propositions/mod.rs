@@ -103,6 +103,7 @@ propositions! {
         RecoveryIsIdempotent recovery_is_idempotent "Recovering again changes nothing."
         ManifestNamesOnlySyncedFiles manifest_names_only_synced_files "The MANIFEST names only files that have been synced."
         TimestampsResumeAboveRecovered timestamps_resume_above_recovered "After recovery, timestamps resume above every recovered one."
+        FoldsRelyOnlyOnDurableCommits folds_rely_only_on_durable_commits "A fold that is durable relies on no commit that a power loss can take."
     }
 }
 

@@ -80,6 +80,14 @@ pub fn timestamps_resume_above_recovered(
     recovered.into_iter().all(|ct| ct < resumed)
 }
 
+/// Each commit that a fold has `relied` on is below `durable`, so that it survives whenever the fold does.
+pub fn folds_rely_only_on_durable_commits(
+    relied: impl IntoIterator<Item = Timestamp>,
+    durable: Timestamp,
+) -> bool {
+    relied.into_iter().all(|ct| ct < durable)
+}
+
 fn within(versions: &[Version], window: Window) -> BTreeSet<&Version> {
     versions.iter().filter(|version| window.contains(version.ct)).collect()
 }

@@ -48,6 +48,7 @@ pub(super) fn fill_the_disk(injector: &mut Injector<'_>) -> Outcome {
             let story = format_args!("{room} bytes are free at {point}");
             injector.inject(Situation::FullDisk, story, |injector| {
                 let run = FaultyRun::new(injector);
+                run.disk.hide_free_space();
                 run.disk.before_each_call(move |disk, call| {
                     if call.number == point.number {
                         disk.set_capacity(disk.used_bytes() + room);

@@ -58,7 +58,6 @@ fn a_backup_under_faults_is_whole_or_does_not_open() {
 }
 
 #[test]
-#[ignore = "the engine's folds rely on unsynced commits"]
 fn a_fold_is_right_however_few_unsynced_commits_survive() {
     let check = under(Campaign::PartialLoss, BuiltIn::Levelled.check(Isolation::Causal));
     let summary = check.seed(1).cases(60).run().unwrap();

@@ -28,7 +28,6 @@ fn directories_that_a_killed_open_made_are_synced_by_the_next() {
 /// The put hides the reset in its memtable, and a flush that forgets the reset adds up the
 /// increment that it overwrote and the one that it spared.
 #[test]
-#[ignore = "the engine's folds rely on unsynced commits"]
 fn a_fold_does_not_rely_on_an_unsynced_commit() {
     let options = Options::new().background_threads(false).memtable_bytes(4 << 10);
     let options = options.durability(Durability::Buffered);

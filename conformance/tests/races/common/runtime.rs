@@ -89,6 +89,10 @@ macro_rules! runtime {
                     PAUSES.set(PAUSES.get() + 1);
                 }
 
+                fn sleep(_: std::time::Duration) {
+                    thread::yield_now();
+                }
+
                 fn mutex<T: Send>(value: T) -> Self::Mutex<T> {
                     sync::Mutex::new(value)
                 }

@@ -121,6 +121,7 @@ fn each_command_of_the_manual_runs() {
             "compare" => ("--keys 100 --seconds 0.01 --rounds 1 --engines map", "no aborts: met"),
             "large" => ("--keys 100 --seconds 0.01 --engines levelled", "| peak memory, MiB"),
             "counter-reads" => ("--increments 1000", "| held         | yes     | the old snapshot"),
+            "soak" => ("--size 1000 --workloads queue", "| 10,000 "),
             "paper" => (
                 "--keys 100 --seconds 0.01 --threads 1,3 --without rocksdb,http-interactive",
                 "| RQ3      | old_reads, snapshot",

@@ -21,7 +21,7 @@ use serde_json::json;
 
 use super::{formats, progress};
 use crate::{
-    args::Database,
+    args::{self, Database},
     data::{self, check_key, check_value},
     failure::{Code, Failure, Result},
     output::{self, Output, count},
@@ -81,7 +81,7 @@ impl Import {
         let (name, source, bar) = open(&self.file)?;
         let stored = Arc::new(Mutex::new(Stored::default()));
         report_interruption(stored.clone(), bar.clone(), out.is_json)?;
-        let imported = reader(name, source).and_then(|reader| self.load(reader, &stored));
+        let imported = reader(name, source).and_then(|reader| self.load(reader, &stored, out));
         bar.finish_and_clear();
 
         let stored = *stored.lock();
@@ -91,7 +91,7 @@ impl Import {
         out.summary(&stored.describe(), json)
     }
 
-    fn load(&self, mut reader: Reader<'_>, stored: &Mutex<Stored>) -> Result<()> {
+    fn load(&self, mut reader: Reader<'_>, stored: &Mutex<Stored>, out: &Output) -> Result<()> {
         // A file that is wrong from its start should not leave an empty database behind.
         let mut next = read_record(&mut reader).transpose();
         if let Some(Err(failure)) = next {
@@ -109,7 +109,7 @@ impl Import {
             next = read_record(&mut reader).transpose();
         }
         commit(&db, &mut batch, stored)?;
-        db.close()?;
+        args::close(db, out);
         next.transpose().map(drop)
     }
 }

@@ -47,7 +47,7 @@ pub(crate) struct Put {
 }
 
 impl Put {
-    pub(crate) fn run(self) -> Result<()> {
+    pub(crate) fn run(self, out: &Output) -> Result<()> {
         let key = self.notation.key(self.key)?;
         let argument = self.value.unwrap_or_default();
         let bytes = match self.file {
@@ -57,7 +57,7 @@ impl Put {
         };
         let value = if self.counter { parse_counter(&bytes)?.into() } else { Value::Bytes(bytes) };
         check_value(&value)?;
-        self.database.update(true, |db| Ok(db.put(key, value)?))
+        self.database.update(out, true, |db| Ok(db.put(key, value)?))
     }
 }
 
@@ -140,10 +140,10 @@ impl Delete {
     pub(crate) fn run(self, out: &mut Output) -> Result<()> {
         if let Some(key) = self.key {
             let key = self.notation.key(key)?;
-            return self.database.update(false, |db| Ok(db.delete(key)?));
+            return self.database.update(out, false, |db| Ok(db.delete(key)?));
         }
         let range = Selection::for_deletion(self.range.bounds(self.notation)?)?;
-        let deleted = self.database.update(false, |db| range.delete(db))?;
+        let deleted = self.database.update(out, false, |db| range.delete(db))?;
         let text = format!("deleted {}", count(deleted, "key"));
         out.summary(&text, serde_json::json!({ "deleted": deleted }))
     }
@@ -176,7 +176,7 @@ impl Incr {
     pub(crate) fn run(self, out: &mut Output) -> Result<()> {
         let key = self.notation.key(self.key)?;
         let amount = parse_counter(self.amount.as_encoded_bytes())?;
-        let sum = self.database.update(true, |db| {
+        let sum = self.database.update(out, true, |db| {
             let before = counter(&key, db.get(&key)?.as_ref())
                 .map_err(|failure| failure.and("`put --counter` replaces them with one"))?;
             db.incr(&key, amount)?;

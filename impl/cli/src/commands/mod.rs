@@ -1,5 +1,6 @@
 //! Every command but `serve`. Each is a struct of its arguments, whose comments are its help.
 
+pub(crate) mod damage;
 pub(crate) mod export;
 mod formats;
 pub(crate) mod import;

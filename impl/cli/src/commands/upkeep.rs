@@ -6,15 +6,11 @@ use bytesize::ByteSize;
 use serde_json::json;
 
 use super::progress;
-use crate::{
-    args::Database,
-    failure::{Failure, Result},
-    output::{Output, count},
-};
+use crate::{args::Database, failure::Result, output::Output, paths};
 
 /// Fold all data into the last level, giving back the space of deletes and overwrites
 ///
-/// It needs room for a second copy of the live data meanwhile.
+/// Without room for a second copy of the live data, it rewrites one file at a time.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  cobbledb compact shop")]
 pub(crate) struct Compact {
@@ -24,7 +20,7 @@ pub(crate) struct Compact {
 
 impl Compact {
     pub(crate) fn run(self, out: &mut Output) -> Result<()> {
-        let (before, after) = self.database.update(false, |db| {
+        let (before, after) = self.database.update(out, false, |db| {
             let _spinner = progress("{spinner} compacting, {elapsed}", None);
             let before = db.stats().disk_bytes();
             db.compact()?;
@@ -32,30 +28,6 @@ impl Compact {
         })?;
         let text = format!("compacted {} to {}", ByteSize(before), ByteSize(after));
         out.summary(&text, json!({ "bytes_before": before, "bytes_after": after }))
-    }
-}
-
-/// Read every file and check it for damage
-#[derive(clap::Args)]
-#[command(after_help = "Examples:\n  cobbledb verify shop")]
-pub(crate) struct Verify {
-    #[command(flatten)]
-    database: Database,
-}
-
-impl Verify {
-    pub(crate) fn run(self, out: &mut Output) -> Result<()> {
-        let db = self.database.read()?;
-        let spinner = progress("{spinner} verifying, {elapsed}", None);
-        db.verify()?;
-        drop(spinner);
-
-        let stats = db.stats();
-        let levels = stats.levels.iter().chain([&stats.live]);
-        let ministores = levels.map(|level| level.ministores.len() as u64).sum();
-        let bytes = stats.disk_bytes();
-        let text = format!("ok: {}, {}", count(ministores, "ministore"), ByteSize(bytes));
-        out.summary(&text, json!({ "ministores": ministores, "bytes": bytes }))
     }
 }
 
@@ -73,22 +45,12 @@ pub(crate) struct Backup {
 
 impl Backup {
     pub(crate) fn run(self, out: &mut Output) -> Result<()> {
-        let copy = |db: &cobbledb::Db| {
-            let _spinner = progress("{spinner} copying, {elapsed}", None);
-            db.backup(self.destination.as_path())?;
-            Ok(db.stats().disk_bytes())
-        };
         let db = self.database.read()?;
-        if self.destination.canonicalize().ok() == self.database.dir.canonicalize().ok() {
-            return Err(Failure::invalid("the destination is the database itself"));
-        }
-        let bytes = if db.stats().live.ministores.is_empty() {
-            copy(&db)?
-        } else {
-            // A backup is made of checkpoints, so the logs that a crash left must be recovered.
-            drop(db);
-            self.database.update(false, copy)?
-        };
+        paths::check_outside(&self.destination, &self.database.dir)?;
+        let spinner = progress("{spinner} copying, {elapsed}", None);
+        db.backup(self.destination.as_path())?;
+        drop(spinner);
+        let bytes = db.stats().disk_bytes();
         let text = format!("copied {} to {}", ByteSize(bytes), self.destination.display());
         out.summary(&text, json!({ "bytes": bytes }))
     }

@@ -42,7 +42,10 @@ pub(super) fn put(server: &Server, mut request: Request) -> Result<Reply> {
         Some(b"counter") => Value::Counter(parse_counter(&request.body)?),
         Some(_) => return Err(kind.refusal("bytes or counter")),
     };
-    let reply = Reply::done().header("etag", &tag(&value));
+    // A tag tells the client that it has the stored bytes, which `+07` is not (RFC 9110 §9.3.4).
+    let is_verbatim = value.as_counter().is_none_or(|n| n.to_string().as_bytes() == request.body);
+    let reply = Reply::done();
+    let reply = if is_verbatim { reply.header("etag", &tag(&value)) } else { reply };
     if request.conditions.tests_tags() {
         read_and_update(server, &key, &request, |txn, _| Ok(txn.put(&key, value.clone())?))?;
     } else {

@@ -6,7 +6,11 @@ use axum::http::StatusCode;
 use parking_lot::Mutex;
 use serde_json::json;
 
-use super::{Server, reply::Reply, request::Request};
+use super::{
+    Server,
+    reply::{JSON, Reply},
+    request::Request,
+};
 use crate::{
     composition::Composition,
     failure::{Code, Failure, Result},
@@ -81,7 +85,7 @@ pub(super) fn stats(server: &Server, request: Request) -> Result<Reply> {
     let mut body = server.memory.buffer();
     server.memory.reading(|| body.push_json(&Composition::of(&server.db.stats())))?;
     body.push_text("\n");
-    Ok(Reply::ok(super::reply::JSON, body))
+    Ok(Reply::ok(JSON, body))
 }
 
 pub(super) fn health(server: &Server, _: Request) -> Result<Reply> {

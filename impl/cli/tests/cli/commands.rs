@@ -12,7 +12,8 @@ const READERS: [&str; 5] = ["get db k", "scan db", "export db", "stats db", "ver
 #[test]
 fn commands_that_need_a_database_create_none() {
     let sandbox = Sandbox::new();
-    let others = ["delete db k", "compact db", "backup db copy", "export db out.jsonl"];
+    let others =
+        ["delete db k", "compact db", "backup db copy", "salvage db new", "export db out.jsonl"];
     for line in READERS.into_iter().chain(others) {
         sandbox.fails(line, 2, "there is no database at");
     }
@@ -59,8 +60,9 @@ fn after_a_kill_readers_change_nothing_and_a_backup_has_every_commit() {
     let before = sandbox.files("db");
     READERS.into_iter().for_each(|line| _ = sandbox.ok(line));
     assert!(sandbox.ok("stats db").starts_with("live  1 ministore"));
-    assert_eq!(sandbox.files("db"), before);
     sandbox.ok("backup db copy");
+    assert_eq!(sandbox.ok("salvage db saved"), "copied 1 key to saved\n");
+    assert_eq!(sandbox.files("db"), before);
     assert_eq!(sandbox.ok("get copy k"), "v");
     sandbox.fails("backup db copy", 2, "is in the way");
     sandbox.fails("backup db ./db", 2, "the database itself");
@@ -196,4 +198,37 @@ fn damage_has_its_own_status_and_leaves_no_half_export() {
         sandbox.fails(line, 3, name);
     }
     assert!(!sandbox.path("out.jsonl").exists() && !sandbox.path("out.jsonl.partial").exists());
+}
+
+#[test]
+fn a_flipped_bit_strands_only_its_block() {
+    let sandbox = Sandbox::new();
+    let records = (1000..4000).map(|n| format!("{{\"key\":\"k{n}\",\"value\":\"v{n}\"}}\n"));
+    sandbox.write("in", String::from_iter(records));
+    sandbox.ok("import db in");
+    let (path, mut bytes) = sandbox.files("db").remove(0);
+    let middle = bytes.len() / 2;
+    [100, middle].into_iter().for_each(|at| bytes[at] ^= 1);
+    fs::write(path, bytes).unwrap();
+
+    sandbox.fails("export db", 3, "cobbledb salvage DB NEW_DB");
+    let listed = sandbox.fails("verify db", 3, "damaged in 2 places");
+    assert_eq!(listed.matches("is corrupt at offset").count(), 2, "{listed}");
+    let report: Value = serde_json::from_str(&sandbox.fails("verify db --json", 3, "")).unwrap();
+    assert_eq!(report["damage"][0]["keys"]["from"], "k1000");
+
+    let before = sandbox.files("db");
+    let salvage = sandbox.command("salvage db new --json").output().unwrap();
+    let report: Value = serde_json::from_slice(&salvage.stdout).unwrap();
+    let saved = sandbox.ok("scan new").lines().count();
+    assert!(salvage.status.code() == Some(3) && sandbox.files("db") == before);
+    assert!((2000..3000).contains(&saved) && report["keys"] == saved, "{report}");
+
+    for n in 0..30 {
+        assert!(
+            sandbox.command(&format!("put db k3999x{n} new")).output().unwrap().status.success()
+        );
+        assert_eq!(sandbox.ok(&format!("get db k3999x{n}")), "new");
+    }
+    sandbox.fails("compact db", 3, "salvage");
 }

@@ -202,17 +202,18 @@ fn a_signal_closes_the_database_whatever_the_clients_do() {
 }
 
 #[test]
-fn after_the_disk_fills_reads_go_on_and_health_tells() {
+fn a_write_that_does_not_fit_is_refused_and_health_tells_until_one_does() {
     let sandbox = Sandbox::new();
     let server = Server::spawn(&mut sandbox.command_on_full_disk(SERVE));
     server.send("PUT /v1/keys/kept", "v").text(204);
-    server.send("PUT /v1/keys/big", vec![0; 7 << 20]).refusal(500, "outcome_unknown", "write");
-    server.send("PUT /v1/keys/late", "v").refusal(503, "unavailable", "reopened");
+    server.send("PUT /v1/keys/big", vec![0; 7 << 20]).refusal(503, "unavailable", "cannot write");
     server.send("GET /health", "").refusal(503, "unavailable", "no more writes");
     assert_eq!(server.send("GET /v1/keys/kept", "").text(200), "v");
+    server.send("PUT /v1/keys/late", "v").text(204);
+    server.send("GET /health", "").json(200);
     server.signal("TERM");
-    assert_eq!(server.exit(), Some(2));
-    assert_eq!(sandbox.ok("scan db"), "kept\tv\n");
+    assert_eq!(server.exit(), Some(0));
+    assert_eq!(sandbox.ok("scan db"), "kept\tv\nlate\tv\n");
 }
 
 #[test]

@@ -80,8 +80,8 @@ fn an_ellipsis_hides_no_other_difference() {
 #[test]
 fn every_command_has_examples_in_its_help() {
     let sandbox = Sandbox::new();
-    for name in
-        "put get delete incr scan import export stats compact verify backup serve".split(' ')
+    for name in "put get delete incr scan import export stats compact verify salvage backup serve"
+        .split(' ')
     {
         let help = sandbox.ok(&format!("help {name}"));
         let (_, examples) = help.split_once("Examples:").expect(name);

@@ -159,14 +159,14 @@ fn an_interrupted_import_says_exactly_what_it_stored() {
 }
 
 #[test]
-fn an_import_that_fills_the_disk_says_what_is_sure_and_what_is_not() {
+fn an_import_that_fills_the_disk_says_what_is_stored() {
     let sandbox = Sandbox::new();
     let value = "v".repeat(4 << 20);
     let records = [1, 2, 3].map(|key| format!("{{\"key\":\"{key}\",\"value\":\"{value}\"}}\n"));
     sandbox.write("in", records.concat());
     let output = sandbox.command_on_full_disk("import db in").output().unwrap();
     let message = String::from_utf8(output.stderr).unwrap();
-    let due = "lines 2 to 2 are stored whole or not at all; before them, stored 1 record\n";
+    let due = "stored 1 record: all up to line 1, and none after\n";
     assert!(output.status.code() == Some(2) && message.ends_with(due), "{message}");
     assert_eq!(sandbox.ok("scan db --keys-only"), "1\n");
 }

@@ -1,32 +1,31 @@
 //! The bounded caches that all checkpoints of a store share: blocks, and open files.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering::SeqCst},
-};
+use std::sync::Arc;
 
 use foldhash::fast::FixedState;
 use quick_cache::{OptionsBuilder, Weighter, sync};
 
-use crate::{Error, Result, env::Handle, format::block::Block};
+use crate::{Result, env::Handle, format::block::Block};
 
 /// A shard much smaller than this would turn large blocks away.
 const SHARD_BYTES: usize = 4 << 20;
 const TYPICAL_BLOCK_BYTES: usize = 4 << 10;
 
+/// A file's number, and where in it a block or a piece begins.
+type Section = (u64, u64);
+
 // The hasher is fixed so that a simulated run evicts the same entries every time. The caches' own
 // locks are never held across I/O, so the model checkers need not see them.
 pub(crate) struct Cache {
-    blocks: sync::Cache<(u64, usize), Arc<Block>, ByMemory, FixedState>,
+    blocks: sync::Cache<Section, Arc<Block>, ByMemory, FixedState>,
     files: sync::Cache<u64, Arc<Handle>, quick_cache::UnitWeighter, FixedState>,
-    is_closed: AtomicBool,
 }
 
 #[derive(Clone, Default)]
 struct ByMemory;
 
-impl Weighter<(u64, usize), Arc<Block>> for ByMemory {
-    fn weight(&self, _: &(u64, usize), block: &Arc<Block>) -> u64 {
+impl Weighter<Section, Arc<Block>> for ByMemory {
+    fn weight(&self, _: &Section, block: &Arc<Block>) -> u64 {
         block.memory() as u64
     }
 }
@@ -35,53 +34,53 @@ impl Cache {
     pub(crate) fn new(bytes: usize, open_files: usize) -> Self {
         let shards = (bytes / SHARD_BYTES).clamp(1, 64);
         let blocks = sized(bytes, bytes / TYPICAL_BLOCK_BYTES, shards);
-        Self { blocks, files: sized(open_files, open_files, 1), is_closed: AtomicBool::new(false) }
+        Self { blocks, files: sized(open_files, open_files, 1) }
     }
 
     #[inline]
     pub(super) fn block(
         &self,
-        file: u64,
-        index: usize,
+        section: Section,
         read: impl FnOnce() -> Result<Block>,
     ) -> Result<Arc<Block>> {
-        if let Some(block) = self.blocks.get(&(file, index)) {
+        if let Some(block) = self.blocks.get(&section) {
             return Ok(block);
         }
         let block = Arc::new(read()?);
-        self.blocks.insert((file, index), block.clone());
+        self.blocks.insert(section, block.clone());
         Ok(block)
     }
 
-    pub(super) fn file(
-        &self,
-        id: u64,
-        open: impl FnOnce() -> Result<Handle>,
-    ) -> Result<Arc<Handle>> {
+    pub(super) fn file(&self, id: u64, open: impl Fn() -> Result<Handle>) -> Result<Arc<Handle>> {
         if let Some(file) = self.files.get(&id) {
             return Ok(file);
         }
-        let file = open();
-        if self.is_closed.load(SeqCst) {
-            return Err(Error::Closed);
-        }
-        let file = Arc::new(file?);
+        let file = Arc::new(self.making_way(open)?);
         self.keep_file(id, file.clone());
         Ok(file)
+    }
+
+    /// Runs `open`. If the process has no descriptor left for that, gives up ours and tries again.
+    pub(crate) fn making_way<T>(&self, open: impl Fn() -> Result<T>) -> Result<T> {
+        match open() {
+            Err(error) if error.is_lack_of_descriptors() => {
+                self.files.clear();
+                open()
+            }
+            opened => opened,
+        }
     }
 
     pub(super) fn keep_file(&self, id: u64, file: Arc<Handle>) {
         self.files.insert(id, file);
     }
 
-    pub(super) fn forget(&self, file: u64, blocks: usize) {
+    pub(super) fn forget(&self, file: u64, offsets: impl Iterator<Item = u64>) {
         self.files.remove(&file);
-        (0..blocks).for_each(|index| drop(self.blocks.remove(&(file, index))));
+        offsets.for_each(|offset| drop(self.blocks.remove(&(file, offset))));
     }
 
-    /// Lets go of everything, and opens no more files.
-    pub(crate) fn close(&self) {
-        self.is_closed.store(true, SeqCst);
+    pub(crate) fn clear(&self) {
         self.files.clear();
         self.blocks.clear();
     }

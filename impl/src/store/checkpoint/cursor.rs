@@ -6,7 +6,7 @@ use cobbledb_spec::KeyRange;
 
 use super::Checkpoint;
 use crate::{
-    Error, Result,
+    Result,
     format::block::BlockCursor,
     store::{Cursor, Direction, Walk},
 };
@@ -21,7 +21,6 @@ pub(crate) struct RunCursor {
     checkpoint: usize,
     /// Likewise for the blocks of that checkpoint.
     blocks: Range<usize>,
-    pub(super) block: usize,
     entries: Option<BlockCursor>,
 }
 
@@ -39,7 +38,6 @@ impl RunCursor {
             checkpoints: start..end,
             checkpoint: 0,
             blocks: 0..0,
-            block: 0,
             entries: None,
         }
     }
@@ -52,20 +50,12 @@ impl RunCursor {
         }
     }
 
-    pub(super) fn malformed(&self) -> Error {
-        self.run[self.checkpoint].malformed(self.block)
-    }
-
     /// Loads the next block that can hold a key of the range.
     fn next_block(&mut self) -> Result<Option<BlockCursor>> {
         loop {
             if let Some(block) = take(&mut self.blocks, self.direction) {
-                self.block = block;
-                let checkpoint = &self.run[self.checkpoint];
-                return Ok(Some(BlockCursor::new(match self.uses_cache {
-                    true => checkpoint.cached_block(block)?,
-                    false => Arc::new(checkpoint.read_block(block)?),
-                })));
+                let block = self.run[self.checkpoint].block(block, self.uses_cache)?;
+                return Ok(Some(BlockCursor::new(block)));
             }
             let Some(checkpoint) = take(&mut self.checkpoints, self.direction) else {
                 return Ok(None);
@@ -79,7 +69,7 @@ impl RunCursor {
     }
 
     /// Moves to the first entry of a block that is not before the start of the scan.
-    fn enter(&self, entries: &mut BlockCursor) -> Option<bool> {
+    fn enter(&self, entries: &mut BlockCursor) -> bool {
         let is_first_block = self.entries.is_none();
         match (self.direction, &self.range) {
             (Direction::Forward, KeyRange { from: Some(from), .. }) if is_first_block => {
@@ -87,7 +77,7 @@ impl RunCursor {
             }
             (Direction::Forward, _) => entries.next(),
             (Direction::Reverse, KeyRange { to: Some(to), .. }) if is_first_block => {
-                entries.seek(to)?;
+                entries.seek(to);
                 entries.previous()
             }
             (Direction::Reverse, _) => {
@@ -108,11 +98,11 @@ fn take(range: &mut Range<usize>, direction: Direction) -> Option<usize> {
 impl Cursor for RunCursor {
     fn advance(&mut self) -> Result<bool> {
         let mut landed = match (&mut self.entries, self.direction) {
-            (None, _) => Some(false),
+            (None, _) => false,
             (Some(entries), Direction::Forward) => entries.next(),
             (Some(entries), Direction::Reverse) => entries.previous(),
         };
-        while !landed.ok_or_else(|| self.malformed())? {
+        while !landed {
             let Some(mut entries) = self.next_block()? else { return Ok(false) };
             landed = self.enter(&mut entries);
             self.entries = Some(entries);
@@ -130,6 +120,6 @@ impl Cursor for RunCursor {
 
     fn feed(&mut self, walk: &mut Walk) -> Result<()> {
         let entry = self.entries.as_ref().map_or(&[][..], BlockCursor::value);
-        self.run[self.checkpoint].feed(self.block, entry, walk)
+        self.run[self.checkpoint].feed(entry, walk, self.uses_cache)
     }
 }

@@ -1,8 +1,11 @@
 //! The checkpoint: folded versions in a sorted, immutable file.
 
+mod audit;
 mod cache;
 mod cursor;
 mod folding;
+mod pieces;
+mod sample;
 
 use std::{
     fmt,
@@ -12,10 +15,12 @@ use std::{
     },
 };
 
+pub use audit::Damage;
+pub(crate) use audit::{Auditor, Findings, Listed};
 pub(crate) use cache::Cache;
 use cobbledb_spec::{KeyRange, Timestamp, Window};
 pub(crate) use cursor::RunCursor;
-pub(crate) use folding::{Folding, Surroundings};
+pub(crate) use folding::{BATCH_BYTES, Folding, Surroundings};
 
 use super::{Commit, Cursor, Direction, Snapshots, Store, Walk};
 use crate::{
@@ -25,7 +30,7 @@ use crate::{
         block::Block,
         table::{Summary, Table},
         table_writer::{Layout, TableWriter},
-        versions,
+        versions::{self, Entry},
     },
 };
 
@@ -36,16 +41,26 @@ const OWN_CACHE_BYTES: usize = 1 << 20;
 #[derive(Clone)]
 pub struct Checkpoint(Arc<Inner>);
 
+/// What a MANIFEST says of a checkpoint.
+#[derive(Clone)]
+pub(crate) struct Description {
+    pub(crate) id: u64,
+    pub(crate) size: u64,
+    pub(crate) summary: Summary,
+    /// Whether it may have been written for the last level, where versions lose their timestamps.
+    pub(crate) is_bottom: bool,
+}
+
 struct Inner {
     location: Location,
-    id: u64,
-    size: u64,
-    summary: Summary,
+    description: Description,
     cache: Arc<Cache>,
-    /// Read on first use, so that opening a database reads no checkpoint.
+    /// Read on first use, so that opening a database reads no index or filter.
     table: OnceLock<Table>,
     /// Whether to remove the file when the last reader is done with it.
     retired: AtomicBool,
+    /// The first damage that a read has met, after which no compaction tries it.
+    damage: OnceLock<Error>,
 }
 
 impl Checkpoint {
@@ -56,9 +71,15 @@ impl Checkpoint {
         let table = Table::read(&file)?;
         let cache = Arc::new(Cache::new(OWN_CACHE_BYTES, 1));
         cache.keep_file(table.id, file);
-        let checkpoint = Self::named(location, table.id, table.size, table.summary.clone(), cache);
+        Ok(Self::with_table(location, table, true, cache))
+    }
+
+    fn with_table(location: Location, table: Table, is_bottom: bool, cache: Arc<Cache>) -> Self {
+        let (id, size, summary) = (table.id, table.size, table.summary.clone());
+        let description = Description { id, size, summary, is_bottom };
+        let checkpoint = Self::named(location, description, cache);
         checkpoint.0.table.get_or_init(|| table);
-        Ok(checkpoint)
+        checkpoint
     }
 
     /// Atomically puts a checkpoint of `store` at `location`.
@@ -82,32 +103,30 @@ impl Checkpoint {
     }
 
     /// The checkpoint that a MANIFEST describes. Nothing is read yet.
-    pub(crate) fn named(
-        location: Location,
-        id: u64,
-        size: u64,
-        summary: Summary,
-        cache: Arc<Cache>,
-    ) -> Self {
-        let (table, retired) = Default::default();
-        Self(Arc::new(Inner { location, id, size, summary, cache, table, retired }))
+    pub(crate) fn named(location: Location, description: Description, cache: Arc<Cache>) -> Self {
+        let (table, retired, damage) = Default::default();
+        Self(Arc::new(Inner { location, description, cache, table, retired, damage }))
     }
 
     /// The least window that holds all its versions.
     pub fn window(&self) -> Window {
-        self.0.summary.window
+        self.summary().window
+    }
+
+    pub(crate) fn description(&self) -> &Description {
+        &self.0.description
     }
 
     pub(crate) fn id(&self) -> u64 {
-        self.0.id
+        self.0.description.id
     }
 
     pub(crate) fn size(&self) -> u64 {
-        self.0.size
+        self.0.description.size
     }
 
     pub(crate) fn summary(&self) -> &Summary {
-        &self.0.summary
+        &self.0.description.summary
     }
 
     pub(crate) fn location(&self) -> &Location {
@@ -121,7 +140,16 @@ impl Checkpoint {
 
     /// Whether `key` lies in its key range.
     pub(crate) fn spans(&self, key: &[u8]) -> bool {
-        *self.0.summary.first <= *key && *key <= *self.0.summary.last
+        *self.summary().first <= *key && *key <= *self.summary().last
+    }
+
+    /// Whether it may hold `key`, as far as its filter tells.
+    pub(crate) fn may_hold(&self, key: &[u8]) -> bool {
+        self.spans(key) && self.table().ok().is_none_or(|table| table.may_hold(key))
+    }
+
+    pub(crate) fn damage(&self) -> Option<&Error> {
+        self.0.damage.get()
     }
 
     /// Has the file removed once nobody reads it. No MANIFEST may name it any more.
@@ -129,28 +157,20 @@ impl Checkpoint {
         self.0.retired.store(true, Relaxed);
     }
 
-    /// Reads the whole file afresh, and checks that it is what its summary says.
-    pub(crate) fn verify(&self) -> Result<()> {
-        let Inner { location, id, size, summary, .. } = &*self.0;
-        let cache = Arc::new(Cache::new(0, 1));
-        let fresh = Self::named(location.clone(), *id, *size, summary.clone(), cache);
-        let mut cursor = RunCursor::whole(vec![fresh.clone()]);
-        let (mut keys, mut last) = (0, Vec::new());
-        while cursor.advance()? {
-            cursor.feed(&mut Walk::horizons_in(Window::ALL))?;
-            let (key, table) = (cursor.key(), fresh.table()?);
-            let is_found = table.may_hold(key) && table.index.block_for(key) == Some(cursor.block);
-            if *key <= *last || !self.spans(key) || !is_found {
-                return Err(cursor.malformed());
+    /// Fails if the file's own summary is intact and says something else. A read goes by the
+    /// description, and could otherwise pass over the file without ever finding out.
+    pub(crate) fn check_description(&self) -> Result<()> {
+        match Table::read_summary(&*self.file()?, self.id()) {
+            Ok((size, summary)) if (size, &summary) != (self.size(), self.summary()) => {
+                Err(self.contradiction())
             }
-            key.clone_into(&mut last);
-            keys += 1;
+            // Damage costs only the reads that meet it.
+            _ => Ok(()),
         }
-        if keys == summary.keys { Ok(()) } else { Err(location.corrupt(0, "keys are missing")) }
     }
 
     pub(crate) fn file(&self) -> Result<Arc<Handle>> {
-        self.0.cache.file(self.0.id, || self.0.location.open_named())
+        self.0.cache.file(self.id(), || self.0.location.open_named())
     }
 
     #[inline]
@@ -162,44 +182,81 @@ impl Checkpoint {
     }
 
     fn load_table(&self) -> Result<&Table> {
-        let table = Table::read(&*self.file()?)?;
-        if (table.id, table.size, &table.summary) != (self.0.id, self.0.size, &self.0.summary) {
-            return Err(self
-                .0
-                .location
-                .corrupt(0, "it is not the file that the MANIFEST describes"));
-        }
+        let table = self.read(|file| {
+            let table = Table::read(file)?;
+            let described = (self.id(), self.size(), self.summary());
+            let is_same = (table.id, table.size, &table.summary) == described;
+            if is_same { Ok(table) } else { Err(self.contradiction()) }
+        })?;
         Ok(self.0.table.get_or_init(|| table))
     }
 
-    fn read_block(&self, index: usize) -> Result<Block> {
-        self.table()?.read_block(&*self.file()?, index)
+    fn read<T>(&self, read: impl FnOnce(&Handle) -> Result<T>) -> Result<T> {
+        self.file().and_then(|file| read(&file)).map_err(|error| self.note(error))
     }
 
-    fn cached_block(&self, index: usize) -> Result<Arc<Block>> {
-        self.0.cache.block(self.0.id, index, || self.read_block(index))
+    fn note(&self, error: Error) -> Error {
+        if let Error::Corrupt { .. } = error {
+            self.0.damage.get_or_init(|| error.clone());
+        }
+        error
     }
 
-    fn feed(&self, block: usize, entry: &[u8], walk: &mut Walk) -> Result<()> {
-        let mut is_inside = true;
-        let fed = versions::decode(entry, |version| {
-            is_inside = version.ct < self.window().high;
-            is_inside && walk.feed_ref(version)
+    #[inline]
+    fn block(&self, index: usize, uses_cache: bool) -> Result<Arc<Block>> {
+        let (table, is_bottom) = (self.table()?, self.0.description.is_bottom);
+        let offset = table.index.place(index).start;
+        self.section(offset, uses_cache, |file| table.read_block(file, index, is_bottom))
+    }
+
+    #[inline]
+    fn section(
+        &self,
+        offset: u64,
+        uses_cache: bool,
+        read: impl FnOnce(&Handle) -> Result<Block>,
+    ) -> Result<Arc<Block>> {
+        let read = || self.read(read);
+        if uses_cache {
+            self.0.cache.block((self.id(), offset), read)
+        } else {
+            read().map(Arc::new)
+        }
+    }
+
+    /// Feeds `walk` from an entry of one of its blocks.
+    #[inline]
+    fn feed(&self, entry: &[u8], walk: &mut Walk, uses_cache: bool) -> Result<()> {
+        match Entry::decode(entry) {
+            Some(Entry::Pieces(pieces)) => self.feed_pieces(pieces, walk, uses_cache),
+            _ => self.feed_versions(entry, walk),
+        }
+    }
+
+    #[inline]
+    fn feed_versions(&self, versions: &[u8], walk: &mut Walk) -> Result<()> {
+        let mut is_late = false;
+        versions::decode(versions, |version| {
+            is_late = walk.has_passed(version.ct);
+            !is_late && walk.feed_ref(version)
         });
-        fed.filter(|()| is_inside).ok_or_else(|| self.malformed(block))
+        if is_late { Err(self.out_of_order()) } else { Ok(()) }
     }
 
-    fn malformed(&self, block: usize) -> Error {
-        let offset = self.0.table.get().map_or(0, |table| table.index.place(block).start);
-        self.0.location.corrupt(offset, "a block's entries are malformed")
+    fn contradiction(&self) -> Error {
+        self.0.location.corrupt(0, "it is not the file that the MANIFEST describes")
+    }
+
+    fn out_of_order(&self) -> Error {
+        self.note(self.0.location.corrupt(0, "the MANIFEST puts it below an older checkpoint"))
     }
 }
 
 impl Drop for Inner {
     fn drop(&mut self) {
         if *self.retired.get_mut() {
-            self.cache
-                .forget(self.id, self.table.get().map_or(0, |table| table.index.block_count()));
+            let offsets = self.table.get().into_iter().flat_map(|table| table.index.offsets());
+            self.cache.forget(self.description.id, offsets);
             self.location.discard();
         }
     }
@@ -211,16 +268,14 @@ impl Store for Checkpoint {
     }
 
     fn lookup(&self, key: &[u8], walk: &mut Walk) -> Result<()> {
-        if walk.window().intersection(self.window()).is_empty() || !self.spans(key) {
+        if !walk.concerns(self.window()) || !self.spans(key) {
             return Ok(());
         }
         let table = self.table()?;
         let Some(index) = table.may_hold(key).then(|| table.index.block_for(key)).flatten() else {
             return Ok(());
         };
-        let block = self.cached_block(index)?;
-        let entry = block.get(key).ok_or_else(|| self.malformed(index))?;
-        entry.map_or(Ok(()), |entry| self.feed(index, entry, walk))
+        self.block(index, true)?.get(key).map_or(Ok(()), |entry| self.feed(entry, walk, true))
     }
 
     fn scan(

@@ -1,17 +1,14 @@
 //! The versions of a key that do not fit in its record.
 
-use std::{
-    borrow::{Borrow, BorrowMut},
-    mem,
-};
+use std::mem;
 
-use cobbledb_spec::{Effect, Timestamp, Version, propositions};
+use cobbledb_spec::{Effect, Version};
 use smallvec::SmallVec;
 
 use crate::{
     format::{coding::EffectRef, versions::VersionRef},
     mirror::{self, mirror},
-    store::{Snapshots, Walk, fold::fold},
+    store::{Snapshots, Walk, fold::Folder},
 };
 
 /// What an allocation costs beyond its contents.
@@ -27,18 +24,6 @@ struct Link {
     run: usize,
     /// Their sum.
     sum: i64,
-}
-
-impl Borrow<Version> for Link {
-    fn borrow(&self) -> &Version {
-        &self.version
-    }
-}
-
-impl BorrowMut<Version> for Link {
-    fn borrow_mut(&mut self) -> &mut Version {
-        &mut self.version
-    }
 }
 
 impl Chain {
@@ -59,17 +44,12 @@ impl Chain {
         }
         self.0.insert(index, Link { version, run: 0, sum: 0 });
         self.add_up(index);
-        mirror!(merge_is_commutative, {
-            let around = self.0[index.saturating_sub(1)..].iter().take(3);
-            propositions::versions_get_older_going_down(around.rev().map(|link| link.version.ct))
-        });
         growth
     }
 
     fn make_room(&mut self, kept: &Snapshots) {
-        // Only the newest ministore takes commits, so there are no horizons above it.
-        let left_over = fold(&mut self.0, kept, &[]);
-        self.0.drain(..left_over);
+        let folded = fold(self.0.drain(..).rev().map(|link| link.version), kept);
+        self.0.extend(folded.into_iter().rev().map(|version| Link { version, run: 0, sum: 0 }));
         self.add_up(0);
         let wanted = 2 * self.0.len();
         if !(wanted..=2 * wanted).contains(&self.0.capacity()) {
@@ -90,9 +70,9 @@ impl Chain {
         }
     }
 
-    /// The highest `ct` of a chain that is not empty.
-    pub(super) fn newest(&self) -> Timestamp {
-        self.0[self.0.len() - 1].version.ct
+    /// Of a chain that is not empty.
+    pub(super) fn newest(&self) -> VersionRef<'_> {
+        (&self.0[self.0.len() - 1].version).into()
     }
 
     /// Empties a chain that lies below every kept snapshot, and gives the one version that stands for
@@ -105,13 +85,12 @@ impl Chain {
         let mut links = mem::take(&mut self.0);
         let first = &links[0].version;
         // Usually the older one is overwritten, and then it is not worth copying.
-        if let Some(older) =
-            older.filter(|older| !first.effect.is_assignment() || older.ct >= first.st)
-        {
-            links.insert(0, Link { version: older.to_version(), run: 0, sum: 0 });
+        let older = older.filter(|older| !first.effect.is_assignment() || older.ct >= first.st);
+        if links.len() == 1 && older.is_none() {
+            return links.remove(0).version;
         }
-        let folded = if links.len() == 1 { 0 } else { fold(&mut links, kept, &[]) };
-        links.swap_remove(folded).version
+        let versions = links.into_iter().rev().map(|link| link.version);
+        fold(versions.chain(older.map(VersionRef::to_version)), kept).remove(0)
     }
 
     /// Answers whether `walk` wants older versions still.
@@ -143,6 +122,14 @@ impl Chain {
     }
 }
 
+/// Only the newest ministore takes commits, so there are no horizons above it.
+fn fold(newest_first: impl Iterator<Item = Version>, kept: &Snapshots) -> SmallVec<[Version; 2]> {
+    let mut folder = Folder::new(kept);
+    newest_first.for_each(|version| folder.push(version));
+    folder.finish();
+    folder.folded
+}
+
 /// The sum and the number of the increments in `run` that `walk` wants, or of the newest alone.
 fn sum_of_run(run: &[Link], walk: &Walk) -> (i64, usize) {
     let (low, newest) = (walk.window().low, run.len() - 1);
@@ -169,6 +156,8 @@ fn heap_size(version: &Version) -> usize {
 
 #[cfg(test)]
 mod tests {
+    use cobbledb_spec::Timestamp;
+
     use super::*;
 
     fn insert(chain: &mut Chain, ct: u64, effect: Effect) -> isize {

@@ -13,7 +13,7 @@ use std::{
     sync::Arc,
 };
 
-use cobbledb_spec::{KeyRange, Timestamp, Window};
+use cobbledb_spec::{KeyRange, Timestamp, Window, propositions};
 use foldhash::fast::RandomState;
 use order::{Order, OrderCursor};
 use shard::Shard;
@@ -23,8 +23,15 @@ use super::{Commit, Cursor, Direction, Snapshots, Store, Walk};
 use crate::{
     Error, Result,
     env::{Mutex, Native, Runtime, RwLock},
-    format::versions::{VersionRef, widen},
+    format::{
+        coding::EffectRef,
+        versions::{VersionRef, widen},
+    },
+    mirror::mirror,
 };
+
+/// What a version takes in a log, beside its key and its value.
+const LOG_OVERHEAD: usize = 16;
 
 /// A store that maps each key to its versions. It ignores a transaction until that commits.
 ///
@@ -58,7 +65,8 @@ struct State {
     /// The least and the greatest key.
     first: Vec<u8>,
     last: Vec<u8>,
-    is_sealed: bool,
+    /// Its window and its number of keys when it was sealed.
+    sealed: Option<(Option<Window>, usize)>,
 }
 
 /// A map's size and extent.
@@ -66,6 +74,8 @@ struct State {
 pub(crate) struct Totals {
     pub(crate) window: Option<Window>,
     pub(crate) keys: usize,
+    /// Roughly how much of a log the deletes and the versions that have a newer one would take.
+    pub(crate) dead_bytes: usize,
     pub(crate) memory: usize,
 }
 
@@ -104,28 +114,38 @@ impl<R: Runtime> Map<R> {
 
     /// Refuses all further commits.
     pub(crate) fn seal(&self) {
-        self.0.state.lock().is_sealed = true;
+        let State { totals, sealed, .. } = &mut *self.0.state.lock();
+        let now = (totals.window, totals.keys);
+        let when_sealed = sealed.get_or_insert(now);
+        mirror!(
+            sealed_store_never_changes,
+            propositions::sealed_store_never_changes(when_sealed, &now)
+        );
     }
 
-    /// Merges in the `versions` of their keys, and gives the new totals.
+    /// Merges in the `versions` of their keys. In a debug build, it gives how many can then be read.
     pub(crate) fn insert<'a>(
         &self,
         versions: impl IntoIterator<Item = (&'a [u8], VersionRef<'a>)>,
         kept: &Snapshots,
-    ) -> Result<Totals> {
-        let State { totals, first, last, is_sealed } = &mut *self.0.state.lock();
-        if *is_sealed {
+    ) -> Result<usize> {
+        let State { totals, first, last, sealed } = &mut *self.0.state.lock();
+        if sealed.is_some() {
             return Err(Error::ReadOnly);
         }
+        let mut readable = 0;
         for (key, version) in versions {
             let (shard, hash) = self.0.shard(key);
             let mut shard = shard.write();
             totals.memory -= shard.memory;
-            let is_new = shard.insert(key, hash, version, kept);
+            let older = shard.insert(key, hash, version, kept);
             totals.memory += shard.memory;
+            readable += usize::from(cfg!(debug_assertions) && shard.holds(key, hash, version.ct));
             drop(shard);
             totals.window = Some(widen(totals.window, version.ct));
-            if is_new {
+            let dead = older.into_iter().chain((version.effect == EffectRef::Delete).then_some(0));
+            totals.dead_bytes += dead.map(|value| LOG_OVERHEAD + key.len() + value).sum::<usize>();
+            if older.is_none() {
                 if totals.keys == 0 || *key < **first {
                     key.clone_into(first);
                 }
@@ -135,17 +155,7 @@ impl<R: Runtime> Map<R> {
                 totals.keys += 1;
             }
         }
-        Ok(*totals)
-    }
-
-    pub(crate) fn apply(&self, group: &[Commit], kept: &Snapshots) -> Result<Totals> {
-        let versions = group.iter().flat_map(|commit| {
-            let (st, ct) = (commit.st(), commit.ct());
-            commit
-                .updates()
-                .map(move |(key, effect)| (key, VersionRef { st, ct, effect: effect.into() }))
-        });
-        self.insert(versions, kept)
+        Ok(readable)
     }
 
     /// [`Store::scan`], for a cursor that outlives this handle.
@@ -153,8 +163,9 @@ impl<R: Runtime> Map<R> {
         Box::new(OrderCursor::new(self.0.clone(), range, direction))
     }
 
-    /// A faster cursor over all keys, forward. The map must be sealed.
+    /// A faster cursor over all keys, forward. It seals the map.
     pub(crate) fn sorted(&self) -> Box<dyn Cursor> {
+        self.seal();
         Box::new(SortedCursor::new(self.0.clone()))
     }
 }
@@ -176,7 +187,18 @@ impl<R: Runtime> Shared<R> {
 
 impl<R: Runtime> Store for Map<R> {
     fn commit(&self, group: &[Commit], kept: &Snapshots) -> Result<()> {
-        self.apply(group, kept).map(drop)
+        let versions = group.iter().flat_map(|commit| {
+            let (st, ct) = (commit.st(), commit.ct());
+            commit
+                .updates()
+                .map(move |(key, effect)| (key, VersionRef { st, ct, effect: effect.into() }))
+        });
+        let readable = self.insert(versions, kept)?;
+        mirror!(
+            commits_are_atomic,
+            readable == group.iter().map(|c| c.updates().len()).sum::<usize>()
+        );
+        Ok(())
     }
 
     fn lookup(&self, key: &[u8], walk: &mut Walk) -> Result<()> {

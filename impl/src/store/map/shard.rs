@@ -5,9 +5,9 @@
 //! snapshot can tell them apart, which is usually a few commits later, they are folded back into the
 //! record and the chain is used again.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
-use cobbledb_spec::Timestamp;
+use cobbledb_spec::{MergeRule, Timestamp, Version, Window, valuation};
 use hashbrown::HashTable;
 
 use super::{
@@ -16,7 +16,8 @@ use super::{
 };
 use crate::{
     format::versions::VersionRef,
-    store::{Snapshots, Walk},
+    mirror::{self, mirror},
+    store::{Snapshots, Walk, effect},
 };
 
 /// A key's share of the hash table, at its usual load, and of the order that a flush builds.
@@ -59,14 +60,58 @@ impl Shard {
         }
     }
 
-    /// Merges a version in, and answers whether the key is new.
+    /// Merges a version in, and gives the length of the key's last value, unless the key is new.
     pub(super) fn insert(
         &mut self,
         key: &[u8],
         hash: u32,
         version: VersionRef<'_>,
         kept: &Snapshots,
-    ) -> bool {
+    ) -> Option<usize> {
+        let before = cfg!(debug_assertions).then(|| self.sample(key, hash)).flatten();
+        let last_length = self.merge(key, hash, version, kept);
+        // The spec gets the new version first, and its result must read the same.
+        mirror!(
+            merge_is_commutative,
+            before.zip(self.sample(key, hash)).is_none_or(|(before, after)| {
+                let merged =
+                    cobbledb_spec::merge(&[effect::sample_version(version)].into(), &before);
+                let is_repeat = before.iter().any(|other| other.ct == version.ct);
+                let read = |versions| {
+                    valuation(&Vec::from_iter(versions), Timestamp::MAX, MergeRule::ObservedReset)
+                };
+                is_repeat || read(merged) == read(after)
+            })
+        );
+        last_length
+    }
+
+    /// For mirrors: the key's versions, if it has some, and they are few and small.
+    fn sample(&self, key: &[u8], hash: u32) -> Option<BTreeSet<Version>> {
+        let mut walk =
+            Walk::collecting_up_to(Window::ALL, mirror::MAX_VERSIONS * size_of::<Version>());
+        self.lookup(key, hash, &mut walk);
+        let is_whole = walk.last_met().is_some() && !walk.is_cut_short();
+        is_whole.then(|| {
+            walk.into_versions().iter().map(|v| effect::sample_version(v.into())).collect()
+        })
+    }
+
+    /// For mirrors: whether the key has a version at `ct`.
+    pub(super) fn holds(&self, key: &[u8], hash: u32, ct: Timestamp) -> bool {
+        let mut walk = Walk::newest_in(Window::new(ct, ct.next()));
+        self.lookup(key, hash, &mut walk);
+        walk.last_met().is_some()
+    }
+
+    #[inline]
+    fn merge(
+        &mut self,
+        key: &[u8],
+        hash: u32,
+        version: VersionRef<'_>,
+        kept: &Snapshots,
+    ) -> Option<usize> {
         for _ in 0..SETTLED_PER_INSERT {
             if let Some((_, place)) = self.unsettled.pop_front_if(|(ct, _)| *ct < kept.oldest()) {
                 self.settle(place, kept);
@@ -79,17 +124,20 @@ impl Shard {
             if !self.arena.set_version(place, Some(version)) {
                 self.chain(place, None, version, kept);
             }
-            return true;
+            return None;
         };
+        let packed = record.version();
+        let last = record.chain.map(|chain| self.chains[chain as usize].newest()).or(packed);
+        let last_length = last.map_or(0, |last| last.effect.value_len());
         // The record's version must stay the oldest, also when a commit arrives late.
-        let displaced = record.version().filter(|packed| packed.ct >= version.ct);
+        let displaced = packed.filter(|packed| packed.ct >= version.ct);
         let (displaced, mut chain) = (displaced.map(VersionRef::to_version), record.chain);
         if let Some(displaced) = &displaced {
             self.arena.set_version(place, None);
             chain = Some(self.chain(place, chain, displaced.into(), kept));
         }
         self.chain(place, chain, version, kept);
-        false
+        Some(last_length)
     }
 
     /// Adds `version` to the record's `chain`, or to a new one, and gives its number.
@@ -120,8 +168,8 @@ impl Shard {
         let record = self.arena.record(place);
         let number = record.chain.expect("an unsettled record has a chain");
         let chain = &mut self.chains[number as usize];
-        if chain.newest() >= kept.oldest() {
-            return self.unsettled.push_back((chain.newest(), place));
+        if chain.newest().ct >= kept.oldest() {
+            return self.unsettled.push_back((chain.newest().ct, place));
         }
         self.memory -= chain.memory();
         let version = chain.take_folded(record.version(), kept);

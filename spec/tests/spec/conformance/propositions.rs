@@ -292,4 +292,8 @@ cases! {
         true (t(3), ts([1, 2]))
         false (t(2), ts([1, 2]))
     }
+    folds_rely_only_on_durable_commits {
+        true (ts([1, 2]), t(3))
+        false (ts([1, 2]), t(2))
+    }
 }

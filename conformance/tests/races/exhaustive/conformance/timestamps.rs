@@ -57,7 +57,7 @@ fn a_snapshot_that_was_let_go_cannot_be_begun() {
 
         let answers = together::<Loom, _>(3, move |index| match index {
             0 => Some(("begun", generator.pin(Some(OLD)).is_ok())),
-            1 => Some(("let go", generator.kept(usize::MAX).oldest() > OLD)),
+            1 => Some(("let go", generator.kept().oldest() > OLD)),
             _ => {
                 generator.unpin(OLD);
                 None

@@ -10,6 +10,7 @@ mod paper;
 mod plot;
 mod process;
 mod run;
+mod soak;
 mod summary;
 
 use std::{
@@ -37,9 +38,13 @@ enum Command {
     CounterReads(counter_reads::Args),
     /// Redo the paper's three research questions, and draw their plots
     Paper(paper::Args),
+    /// Run workloads that age a database at two sizes, and print what each takes of time and space
+    Soak(soak::Args),
     /// Run the job on standard input, for one of the other commands
     #[command(hide = true)]
     Job,
+    #[command(hide = true)]
+    SoakJob,
 }
 
 fn main() -> ExitCode {
@@ -53,7 +58,7 @@ fn main() -> ExitCode {
 }
 
 fn execute(command: Command) -> Result<()> {
-    if cfg!(debug_assertions) && !matches!(command, Command::Job) {
+    if cfg!(debug_assertions) && !matches!(command, Command::Job | Command::SoakJob) {
         eprintln!("warning: this is a debug build, so its figures mean nothing");
     }
     let text = match command {
@@ -62,6 +67,8 @@ fn execute(command: Command) -> Result<()> {
         Command::Large(args) => large::run(args)?,
         Command::CounterReads(args) => counter_reads::run(args)?,
         Command::Paper(args) => paper::run(args)?,
+        Command::Soak(args) => soak::run(args)?,
+        Command::SoakJob => soak::serve()?,
         Command::Job => return Job::serve(ours::open),
     };
     match io::stdout().write_all(text.as_bytes()) {

@@ -14,6 +14,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use cobbledb_bench::{EngineName, Job, Measurement, Report, name_of};
+use serde::{Serialize, de::DeserializeOwned};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 /// These signals are caught, so that a store of gigabytes is not left behind.
@@ -26,15 +27,24 @@ static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(|| {
 });
 
 pub(crate) fn run(job: &Job) -> Result<Report> {
-    let (mut command, interrupted) = (command(job.engine)?, &*INTERRUPTED);
+    let command = command(job.engine)?;
     // The directory is ours, so that it goes away even if the engine crashes.
     let dir = Job::scratch(&job.settings)?;
     let mut job = job.clone();
     job.settings.dir = Some(dir.path().to_owned());
+    ask(command, &job, &name_of(&job.engine))
+}
 
+/// Gives `request` to a new process, and reads its answer. `name` says what it runs.
+pub(crate) fn ask<T: DeserializeOwned>(
+    mut command: Command,
+    request: &impl Serialize,
+    name: &str,
+) -> Result<T> {
+    let interrupted = &*INTERRUPTED;
     let mut child = (command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn())
         .with_context(|| format!("cannot start {}", command.get_program().display()))?;
-    let sent = serde_json::to_writer(child.stdin.take().expect("it is piped"), &job);
+    let sent = serde_json::to_writer(child.stdin.take().expect("it is piped"), request);
     // A report is small enough to wait in the pipe.
     let status = loop {
         match child.try_wait()? {
@@ -45,7 +55,7 @@ pub(crate) fn run(job: &Job) -> Result<Report> {
         thread::sleep(Duration::from_millis(20));
     };
     ensure!(!interrupted.load(Relaxed), "interrupted");
-    ensure!(status.success(), "the run on {} failed ({status})", name_of(&job.engine));
+    ensure!(status.success(), "the run on {name} failed ({status})");
     sent?;
     let output = io::read_to_string(child.stdout.take().expect("it is piped"))?;
     serde_json::from_str(&output).context("the peers are from another version: rebuild them")

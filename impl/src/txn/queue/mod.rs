@@ -9,21 +9,24 @@
 //!                                              newest snapshot taken     next
 //! ```
 
-use std::{collections::VecDeque, mem, panic, sync::Arc};
+mod validation;
+mod waiting;
 
-use cobbledb_spec::{Dag, Isolation, Timestamp, propositions};
+use std::{collections::VecDeque, mem, ops::Range, panic, sync::Arc, time::Duration};
+
+use cobbledb_spec::{Isolation, Timestamp, propositions::Call};
 use smallvec::SmallVec;
+use waiting::PATIENCE;
 
 use super::{
-    conflicts::{Conflict, Guarded},
-    descriptor::{Descriptor, Reads},
+    calls::Calls, conflicts::Guarded, descriptor::Descriptor, gaps::Gaps, keys::KeySet,
     timestamps::TimestampGenerator,
 };
 use crate::{
     Error, Result,
     env::{Atomic, Condvar, Guard, Mutex, Runtime},
-    mirror::{self, mirror},
-    store::{Commit, Store},
+    mirror::mirror,
+    store::{Commit, Direction, Store},
 };
 
 /// How many published commits, of how many bytes, stay at hand for validation.
@@ -31,15 +34,20 @@ const RECENT_COMMITS: usize = 8;
 const RECENT_BYTES: usize = 256 << 10;
 /// A group stops growing at this size.
 const GROUP_BYTES: usize = 1 << 20;
-/// How many pinned snapshots a commit tells the store of one by one.
-const MAX_PINS: usize = 64;
+/// The most commits that are copied or let go of under the lock at a time.
+const BATCH: usize = 1024;
+/// A scan whose snapshot is this many commits old may have to do without the gaps.
+const GAP_COMMITS: u64 = 8192;
 
 pub(super) struct Queue<R: Runtime> {
-    pub(super) timestamps: TimestampGenerator<R>,
+    pub(super) timestamps: Arc<TimestampGenerator<R>>,
+    pub(super) calls: Calls,
     state: Mutex<R, State>,
     /// How many groups have been led to their end.
     round: Atomic<R>,
     round_ended: Condvar<R>,
+    /// Above every commit in `State::refused`. It is raised before the snapshot passes that commit.
+    refused_below: Atomic<R>,
     /// Whether the store syncs. A round then takes so long that followers sleep at once, and that it
     /// pays for a leader to wait for company.
     syncs: bool,
@@ -55,13 +63,22 @@ struct State {
     /// From where those who are validating against the store will need the commits.
     holds: Vec<Timestamp>,
     is_led: bool,
-    /// How many commits were under way when the last round ended.
+    /// How many commits were under way when the last round ended, and until when to wait for as many.
     committers: u64,
+    company_until: Duration,
+    busy_until: Duration,
     /// Whether this round has outlasted someone's polling, so that others need not try.
     has_sleepers: bool,
+    /// The commits that the store would not take for now, until their owners have heard of it. The
+    /// snapshot passes them, since nothing of them was written.
+    refused: Vec<(Timestamp, Error)>,
+    /// The commits below this go one by one, since the store may take some and not others.
+    singles_below: Timestamp,
     /// The error for the group below `taken`, after which nothing more is written.
     failure: Option<Error>,
     is_closed: bool,
+    gaps: Gaps,
+    committed: u64,
     conflicts: u64,
 }
 
@@ -93,26 +110,27 @@ impl State {
         }
     }
 
-    fn refuse(&mut self, guarded: Guarded<'_>, conflict: &Conflict) -> Error {
-        mirror!(no_refusal_without_overlap, self.next() > guarded.txn.st);
-        mirror!(
-            refusals_are_exact,
-            conflict.ct >= guarded.txn.st && guarded.contains(&conflict.key)
-        );
-        self.conflicts += 1;
-        Error::Conflict
-    }
-
-    /// Lets go of the published commits that are no longer worth keeping.
-    fn trim(&mut self) {
-        let needed = self.holds.iter().copied().fold(self.taken, Timestamp::min);
+    /// Takes out some of the published commits that are no longer worth keeping, for the caller to drop
+    /// once it has let go of the lock.
+    fn trim(&mut self, published: Timestamp) -> SmallVec<[Commit; 8]> {
+        let needed = self.holds.iter().copied().fold(published, Timestamp::min);
+        let mut trimmed = SmallVec::new();
         while self.first < needed
+            && trimmed.len() < BATCH
             && (self.commits.len() > RECENT_COMMITS || self.bytes > RECENT_BYTES)
-            && let Some((_, bytes)) = self.commits.pop_front()
+            && let Some((commit, bytes)) = self.commits.pop_front()
         {
             self.first = self.first.next();
             self.bytes -= bytes;
+            trimmed.push(commit);
         }
+        trimmed
+    }
+
+    /// Has the commit at `ct` not happen, so that nothing conflicts with it any more.
+    fn void(&mut self, ct: Timestamp, error: Error) {
+        self.commits[(ct.0 - self.first.0) as usize].0.updates = Arc::default();
+        self.refused.push((ct, error));
     }
 }
 
@@ -126,16 +144,24 @@ impl<R: Runtime> Queue<R> {
             holds: Vec::new(),
             is_led: false,
             committers: 0,
+            company_until: Duration::ZERO,
+            busy_until: Duration::ZERO,
             has_sleepers: false,
+            refused: Vec::new(),
+            singles_below: first,
             failure: None,
             is_closed: false,
+            gaps: Gaps::default(),
+            committed: 0,
             conflicts: 0,
         };
         Self {
-            timestamps: TimestampGenerator::new(first, retention),
+            timestamps: Arc::new(TimestampGenerator::new(first, retention)),
+            calls: Calls::default(),
             state: Mutex::new(state),
             round: Atomic::new(0),
             round_ended: Condvar::new(),
+            refused_below: Atomic::new(0),
             syncs,
         }
     }
@@ -147,7 +173,7 @@ impl<R: Runtime> Queue<R> {
         &self,
         store: &impl Store,
         txn: &mut Descriptor,
-        reads: &Reads,
+        reads: &KeySet,
         blind: bool,
     ) -> Result<Timestamp, Refusal> {
         let mut state = self.validate(store, Guarded { txn, reads }).map_err(Refusal::Aborted)?;
@@ -155,16 +181,15 @@ impl<R: Runtime> Queue<R> {
         mirror!(commit_timestamps_are_unique, ct == state.next());
         // Validation has shown that no update of its keys is concurrent with it.
         let st = if blind || txn.isolation != Isolation::Causal { ct } else { txn.st };
+        state.gaps.cut(&txn.updates, ct);
         let commit = Commit::of(txn.id, st, ct, Arc::new(mem::take(&mut txn.updates)));
         state.commits.push_back((commit, txn.bytes));
         state.bytes += txn.bytes;
-        mirror!(visibility_is_a_strict_partial_order, {
-            let latest = Vec::from_iter(state.commits.iter().rev().take(mirror::MAX_VERSIONS / 2));
-            let visibility = Dag::new(&latest, |(a, _), (b, _)| a.ct() < b.st());
-            propositions::visibility_is_a_strict_partial_order(&visibility)
-        });
 
         loop {
+            if let Some(refusal) = state.refused.iter().position(|&(refused, _)| refused == ct) {
+                return Err(Refusal::Failed(state.refused.swap_remove(refusal).1));
+            }
             match &state.failure {
                 _ if self.timestamps.peek() > ct => return Ok(ct),
                 Some(failure) if ct < state.taken => return Err(Refusal::Failed(failure.clone())),
@@ -172,65 +197,21 @@ impl<R: Runtime> Queue<R> {
                 None if state.is_led => self.wait_for_round(state),
                 None => self.lead(store, state),
             }
-            if self.timestamps.peek() > ct {
+            if self.timestamps.peek() > ct && self.refused_below.get() <= ct.0 {
                 return Ok(ct);
             }
             state = self.state.lock();
         }
     }
 
-    /// Gives the lock, held since the transaction was last found to conflict with nothing.
-    fn validate(&self, store: &impl Store, guarded: Guarded<'_>) -> Result<Guard<'_, R, State>> {
-        let mut state = self.state.lock();
-        state.check_open()?;
-        if guarded.is_empty() {
-            return Ok(state);
-        }
-        let mut unchecked = guarded.txn.st;
-        if unchecked < state.first {
-            // The store may have to read the disk, so it is asked without the lock.
-            unchecked = self.timestamps.peek();
-            state.holds.push(unchecked);
-            drop(state);
-            let conflict = guarded.conflict_in(store);
-            state = self.state.lock();
-            let hold = state.holds.iter().position(|&hold| hold == unchecked);
-            hold.map(|hold| state.holds.swap_remove(hold));
-            state.check_open()?;
-            if let Some(conflict) = conflict? {
-                return Err(state.refuse(guarded, &conflict));
-            }
-        }
-        let conflict = state.since(unchecked).find_map(|(other, _)| guarded.conflict_with(other));
-        if let Some(conflict) = conflict {
-            return Err(state.refuse(guarded, &conflict));
-        }
-
-        let unseen = || state.since(guarded.txn.st.max(state.first)).flat_map(|(c, _)| c.updates());
-        mirror!(no_write_conflict, unseen().all(|(key, _)| !guarded.txn.updates.contains_key(key)));
-        mirror!(
-            serializable,
-            guarded.txn.isolation != Isolation::Serializable
-                || unseen().all(|(key, _)| !guarded.contains(key))
-        );
-        Ok(state)
-    }
-
     fn lead<'a>(&'a self, store: &impl Store, mut state: Guard<'a, R, State>) {
         state.is_led = true;
-        // The clients of the last group are likely to be back in a moment. Without them, two halves
-        // would take turns, and each commit would wait for two syncs.
-        for _ in 0..R::SPINS {
-            if !self.syncs || state.waiting() >= state.committers {
-                break;
-            }
-            drop(state);
-            R::pause();
-            state = self.state.lock();
+        if self.syncs {
+            state = self.wait_for_company(state);
         }
         let (mut group, mut size) = (SmallVec::<[Commit; 8]>::new(), 0);
         for (commit, bytes) in state.since(state.taken) {
-            if size >= GROUP_BYTES {
+            if size >= GROUP_BYTES || !group.is_empty() && state.taken < state.singles_below {
                 break;
             }
             group.push(commit.clone());
@@ -240,60 +221,58 @@ impl<R: Runtime> Queue<R> {
         state.taken.0 += led;
         drop(state);
 
-        let write = || store.commit(&group, &self.timestamps.kept(MAX_PINS));
+        let write = || store.commit(&group, &self.timestamps.kept_roughly());
         let written = panic::catch_unwind(panic::AssertUnwindSafe(write));
         let failure = match &written {
             Ok(Ok(())) => None,
-            // With these a store says that it has written nothing.
-            Ok(Err(error @ (Error::Stopped(_) | Error::ReadOnly | Error::Closed))) => {
-                Some(error.clone())
-            }
+            Ok(Err(error)) if error.wrote_nothing() => Some(error.clone()),
             Ok(Err(error)) => Some(Error::OutcomeUnknown(Arc::new(error.clone()))),
             Err(_) => Some(Error::OutcomeUnknown(Arc::new(Error::other("the store panicked")))),
         };
-        self.timestamps.end_commits(group.iter().map(Commit::ct), failure.is_none());
+        let is_final = led == 1 || !failure.as_ref().is_some_and(Error::is_passing_stop);
+        if is_final {
+            group.iter().for_each(|commit| self.calls.note(commit.txn(), Call::End));
+        }
+        if failure.is_none() {
+            self.timestamps.end_commits(group.iter().map(Commit::ct), true);
+        }
+        let first = group[0].ct();
         drop(group);
 
         let mut state = self.state.lock();
         match failure {
-            None => state.trim(),
-            Some(_) => {
-                self.timestamps.end_commits(state.since(state.taken).map(|(c, _)| c.ct()), false)
-            }
+            None => state.committed += led,
+            Some(_) if !is_final => (state.singles_below, state.taken) = (state.taken, first),
+            Some(failure) => self.turn_down(&mut state, first, failure),
         }
-        (state.failure, state.is_led) = (failure, false);
+        let trimmed = state.trim(self.timestamps.peek());
+        state.is_led = false;
         self.round.set(self.round.get() + 1);
-        state.committers = led + state.waiting();
+        if self.syncs {
+            (state.committers, state.company_until) = (led + state.waiting(), R::now() + PATIENCE);
+        }
         let has_sleepers = mem::take(&mut state.has_sleepers);
         drop(state);
         // A thread that is woken may take this one's core at once, so by now nothing must be held.
         if has_sleepers {
             self.round_ended.notify_all();
         }
+        drop(trimmed);
         if let Err(panic) = written {
             panic::resume_unwind(panic);
         }
     }
 
-    /// Returns once the round has ended, or perhaps sooner.
-    fn wait_for_round<'a>(&'a self, mut state: Guard<'a, R, State>) {
-        // A buffered write is over in far less time than it takes to sleep and be woken.
-        if R::SPINS > 0 && !self.syncs && !state.has_sleepers {
-            let round = self.round.get();
-            drop(state);
-            for _ in 0..R::SPINS {
-                if self.round.get() != round {
-                    return;
-                }
-                R::pause();
-            }
-            state = self.state.lock();
-            if self.round.get() != round {
-                return;
-            }
+    /// Deals with the group from `first` up, which the store has not taken.
+    fn turn_down(&self, state: &mut State, first: Timestamp, failure: Error) {
+        if failure.is_passing_stop() {
+            state.void(first, failure);
+            self.refused_below.set(first.next().0);
+            self.timestamps.end_commits([first], true);
+        } else {
+            self.timestamps.end_commits(state.since(first).map(|(commit, _)| commit.ct()), false);
+            state.failure = Some(failure);
         }
-        state.has_sleepers = true;
-        drop(self.round_ended.wait(state));
     }
 
     /// Waits until every commit that has a timestamp by now is visible or has failed.
@@ -313,7 +292,25 @@ impl<R: Runtime> Queue<R> {
         mirror!(every_lease_ends, !self.timestamps.has_pending());
     }
 
-    pub(super) fn conflicts(&self) -> u64 {
-        self.state.lock().conflicts
+    /// How many commits there have been, and how many were refused for a conflict.
+    pub(super) fn counts(&self) -> (u64, u64) {
+        let state = self.state.lock();
+        (state.committed, state.conflicts)
+    }
+
+    pub(super) fn far_end(
+        &self,
+        key: &[u8],
+        direction: Direction,
+        st: Timestamp,
+    ) -> Option<Vec<u8>> {
+        self.state.lock().gaps.far_end(key, direction, st)
+    }
+
+    pub(super) fn report_gap(&self, range: Range<Vec<u8>>, st: Timestamp) {
+        let (oldest, mut state) = (self.timestamps.oldest_pin(), self.state.lock());
+        let next = state.next();
+        let settled = oldest.max(Timestamp(next.0.saturating_sub(GAP_COMMITS)));
+        state.gaps.report(range, st, next, settled);
     }
 }
