@@ -31,6 +31,7 @@ fn run(input: &mut Unstructured<'_>) -> Result<()> {
     // An input tries a few faults, which its seed picks. Replaying its scenario tries them all.
     let stride = match campaign {
         Campaign::Recovery | Campaign::Damage | Campaign::LogDamage => 127,
+        Campaign::PartialLoss => 3,
         _ => 31,
     };
     cases::judge("faults", &store.check_mounted(level, stride, Disk::fs), &case);

@@ -1,11 +1,10 @@
 //! Every decoder of bytes on disk, through the entry points that a program uses.
 //!
 //! An input changes the files of a small store. If it leaves the checksums as they are, a closed store
-//! must give right data or an error. If it forges them, any data will do, but no panic and no hang.
+//! must give right data or an error. If it forges them, any data will do, but no panic and no hang:
+//! a file that contradicts itself is `Corrupt`, and never reaches a mirror.
 
 #![no_main]
-
-use std::panic::{self, AssertUnwindSafe};
 
 use arbitrary::{Result, Unstructured};
 use cobbledb::{
@@ -17,12 +16,9 @@ use cobbledb_fuzz::{
     forge,
 };
 
-libfuzzer_sys::fuzz_target!(
-    init: let_mirrors_unwind(),
-    |bytes: &[u8]| {
-        let _ = run(&mut Unstructured::new(bytes));
-    }
-);
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let _ = run(&mut Unstructured::new(bytes));
+});
 
 fn run(input: &mut Unstructured<'_>) -> Result<()> {
     let fixture = input.choose(&FIXTURES)?;
@@ -39,29 +35,17 @@ fn run(input: &mut Unstructured<'_>) -> Result<()> {
         disk.tamper(path, Some(bytes)).expect("its directory exists");
     }
 
-    let mut store = None;
-    let used = panic::catch_unwind(AssertUnwindSafe(|| {
-        let Ok(opened) = fixture.open(&disk) else { return };
-        read(store.insert(opened), fixture, fixture.is_closed && !forges);
-        store.iter().for_each(write);
-        store = fixture.open(&disk).ok();
-        store.iter().for_each(|store| read(store, fixture, false));
-    }));
-    assert!(used.is_ok() || forges, "a mirror failed, although no checksum was forged");
-    disk.kill();
-    let _ = panic::catch_unwind(AssertUnwindSafe(|| drop(store)));
+    fixture.salvage(&disk);
+    if let Ok(store) = fixture.open(&disk) {
+        read(&store, fixture, fixture.is_closed && !forges);
+        write(&store);
+    }
+    if let Ok(store) = fixture.open(&disk) {
+        read(&store, fixture, false);
+        // Closing it would only repeat what `write` has done.
+        disk.kill();
+    }
     Ok(())
-}
-
-/// A forged file can break a proposition, say by holding a version twice. In a build with debug
-/// assertions its mirror then rightly panics. Any other panic is a finding.
-fn let_mirrors_unwind() {
-    let abort = panic::take_hook();
-    panic::set_hook(Box::new(move |panic| {
-        if !panic.payload_as_str().is_some_and(|words| words.starts_with("proposition ")) {
-            abort(panic);
-        }
-    }));
 }
 
 fn change(file: &mut Vec<u8>, forges: bool, input: &mut Unstructured<'_>) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::{path::PathBuf, sync::LazyLock};
 
 use cobbledb::{
-    Durability, Isolation, Options, Result, Value,
+    Db, Durability, Isolation, Options, Result, Value,
     internal::Shape,
     levelled::Levelled,
     store::{Checkpoint, Effect, KeyRange, PersistentJournal, PersistentMap, Store, WalMemtable},
@@ -75,6 +75,15 @@ impl Fixture {
         self.disk.fork(0)
     }
 
+    /// Salvages the store on such a disk, if it is a database. What comes of that must be sound.
+    pub fn salvage(&self, disk: &Disk) {
+        let copy = || disk.location("/salvaged");
+        if self.kind == Kind::Levelled && Db::salvage(disk.location(PATH), copy()).is_ok() {
+            let verified = Levelled::open(copy(), options()).and_then(|store| store.verify());
+            verified.expect("what is salvaged is sound");
+        }
+    }
+
     /// Opens the store on such a disk.
     pub fn open(&self, disk: &Disk) -> Result<Opened> {
         let at = disk.location(PATH);
@@ -123,6 +132,12 @@ fn fill(store: &Opened) -> Result<()> {
     }
     txn.update(b"text", Effect::assign("compressible ".repeat(20)))?;
     txn.commit()?;
+    // Snapshots keep these versions apart, and they are enough to be stored in pieces.
+    let mut snapshots = Vec::new();
+    for amount in 1..8 {
+        store.apply(b"hot", Effect::Incr(amount))?;
+        snapshots.push(store.begin(Isolation::Causal)?);
+    }
     store.compact()?;
     for round in 0..2 {
         // A reset that races an increment keeps both versions, and a snapshot of its own.

@@ -58,7 +58,8 @@ fn seal_frame(file: &mut [u8], id: u64, frame: Range<usize>) {
     head[20..].copy_from_slice(&check.to_le_bytes());
 }
 
-/// The blocks, the filter, the index, the summary and the footer of a checkpoint.
+/// The blocks and pieces, the filter, the index, the summary and the footer of a checkpoint. The
+/// index's entry for a piece's extent has no length, and gives an empty section.
 fn sections(file: &[u8]) -> Option<Vec<Range<usize>>> {
     let footer = file.len().checked_sub(FOOTER)?;
     let start = |field: usize| Some(number::<8>(file, footer + 8 * field)? as usize);
