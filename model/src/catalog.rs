@@ -112,6 +112,12 @@ static MODELS: &[Model] = &[
         breaks: Some(Proposition::CommitTimestampsAreUnique),
         protocol: &Recovery::RepeatedTimestamp,
     },
+    Model {
+        name: "recovery-unsynced-fold",
+        summary: "A trap in CobbleDB's own design: a fold that relies on a commit that is not synced.",
+        breaks: Some(Proposition::FoldsRelyOnlyOnDurableCommits),
+        protocol: &Recovery::UnsyncedFold,
+    },
 ];
 
 impl Model {

@@ -67,6 +67,8 @@ pub(super) struct Manifest {
     pub(super) named: BTreeSet<FileId>,
     /// Above every commit in a checkpoint.
     pub(super) high: Timestamp,
+    /// The newest commit that a checkpoint's fold relies on, unless that is in a checkpoint too.
+    pub(super) relied: Option<Timestamp>,
     /// The commit timestamps of its own transactions so far.
     pub(super) cts: Vec<Timestamp>,
 }
@@ -123,6 +125,14 @@ impl Disk {
         let named = self.manifest().named.iter().filter(|id| matches!(id, FileId::Checkpoint(_)));
         let checkpoints = named.filter_map(|id| self.files.get(id));
         checkpoints.flat_map(File::commits).chain(self.replay()).collect()
+    }
+
+    /// Above every commit that is left after the worst power loss that spares this `manifest`.
+    pub(super) fn durable(&self, manifest: &Manifest) -> Timestamp {
+        let mut worst = Self { files: self.files.clone(), manifests: vec![manifest.clone()] };
+        worst.files.retain(|_, file| file.is_name_synced);
+        worst.files.values_mut().for_each(|file| file.writes.truncate(file.synced));
+        worst.survivors().iter().max().map_or(Timestamp::MIN, |ct| ct.next())
     }
 
     /// The files whose names and bases are durable.

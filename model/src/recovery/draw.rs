@@ -38,6 +38,9 @@ pub(super) fn picture(state: &State) -> Picture {
         list(&state.acknowledged),
         list(disk.survivors())
     ));
+    if let Some(ct) = manifest.relied {
+        picture.footnote(format!("A checkpoint's fold relies on commit {ct}."));
+    }
     picture.footnote(match &state.process {
         Ok(process) if process.is_recovering() => "The store is recovering.",
         Ok(_) => "The store is open.",

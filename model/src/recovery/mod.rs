@@ -6,6 +6,9 @@
 //!   create ─▶ sync the file ─▶ sync the directory ─▶ commit to the MANIFEST ─▶ sync it ─▶ delete
 //! ```
 //!
+//! A flush may fold its log in the light of an assignment in a newer one. It then syncs the logs up to
+//! that commit before its checkpoint counts.
+//!
 //! A kill leaves unsynced writes readable, for a later power loss to take. Removing a file is
 //! durable at once: one that came back would be the same orphan as one not yet removed.
 
@@ -40,6 +43,8 @@ pub(crate) enum Recovery {
     /// Recovery commits to the MANIFEST at the highest timestamp that it found. The paper gives no
     /// timestamps for the MANIFEST's other transactions, so only recoveries run, each to its end.
     RepeatedTimestamp,
+    /// A flush does not sync the commit that its fold relies on.
+    UnsyncedFold,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -87,6 +92,8 @@ struct Change {
     /// The files that it takes out of the MANIFEST and then deletes.
     retired: Vec<FileId>,
     high: Timestamp,
+    /// The commit in a newer log that its fold relies on.
+    relied: Option<Timestamp>,
 }
 
 impl Default for State {
@@ -126,6 +133,23 @@ impl State {
         }
     }
 
+    /// The newest commit, if a `flush` that is still folding can come to rely on it. Unless commits are
+    /// buffered, all that a fold can see is durable.
+    fn reliance(&self, flush: &Change) -> Option<Timestamp> {
+        let is_folding = matches!(flush.step, Step::SyncFile(_)) && flush.relied.is_none();
+        let newest = self.acknowledged.last().copied().filter(|&ct| ct >= flush.high);
+        newest.filter(|_| is_folding && self.durability == Some(Durability::Buffered))
+    }
+
+    /// The first log that a `flush` must sync before it commits. A torn log takes later ones with it.
+    fn unsynced_log(&self, flush: &Change) -> Option<FileId> {
+        let relied = flush.relied.filter(|_| matches!(flush.step, Step::Commit(_)))?;
+        self.disk.logs().filter(|id| !flush.retired.contains(id)).find(|id| {
+            let log = &self.disk.files[id];
+            log.synced < log.writes.len() && log.commits().any(|ct| ct <= relied)
+        })
+    }
+
     fn restart(&mut self) {
         if self.process == Err(Crash::PowerLoss) {
             self.disk.settle();
@@ -142,7 +166,7 @@ impl State {
             true => Step::SyncDirectory,
             false => Step::Create(FileId::Checkpoint(self.disk.next_number())),
         };
-        let change = Change { step, created: None, commits, retired, high };
+        let change = Change { step, created: None, commits, retired, high, relied: None };
         let changes = [None, None, Some(change)];
         self.process = Ok(Process { next: high.next(), changes, ..Process::default() });
     }
@@ -163,7 +187,7 @@ impl Process {
             let retired = Vec::from_iter((actor == Actor::Flush).then(|| self.sealed.remove(0)));
             let commits: Vec<_> = retired.iter().flat_map(|id| disk.files[id].commits()).collect();
             let high = commits.last().map_or(Timestamp::MIN, |ct| ct.next());
-            Change { step, created: None, commits, retired, high }
+            Change { step, created: None, commits, retired, high, relied: None }
         });
         let next = match step {
             Step::Create(id) => {
@@ -185,6 +209,8 @@ impl Process {
                 manifest.named.retain(|id| !change.retired.contains(id));
                 manifest.named.extend(change.created);
                 manifest.high = manifest.high.max(change.high);
+                manifest.relied = manifest.relied.max(change.relied.take());
+                manifest.relied.take_if(|ct| *ct < manifest.high);
                 manifest.cts.push(ct);
                 disk.manifests.push(manifest);
                 Some(Step::SyncManifest)
@@ -220,7 +246,7 @@ impl Recovery {
     fn manifest_timestamp(self, state: &State) -> Timestamp {
         let latest = state.disk.manifest().cts.last().copied();
         match self {
-            Self::Repaired => latest.map_or(FIRST, Timestamp::next),
+            Self::Repaired | Self::UnsyncedFold => latest.map_or(FIRST, Timestamp::next),
             Self::RepeatedTimestamp => {
                 latest.max(state.commit_order.last().copied()).unwrap_or(FIRST)
             }
@@ -231,6 +257,13 @@ impl Recovery {
         let mut actions = Vec::new();
         let holds_manifest = |change: &Change| change.step == Step::SyncManifest;
         for (actor, change) in ACTORS.into_iter().zip(&process.changes) {
+            if let Some(change) = change.as_ref().filter(|_| actor == Actor::Flush) {
+                actions.extend(state.reliance(change).map(Action::Rely));
+                if let Some(log) = state.unsynced_log(change).filter(|_| self == Self::Repaired) {
+                    actions.push(Action::SyncRelied(log));
+                    continue;
+                }
+            }
             let mut allow = |step| actions.push(Action::Install(actor, step));
             match change {
                 Some(change) => match change.step {
@@ -249,7 +282,8 @@ impl Recovery {
                 None => {}
             }
         }
-        if state.crashes < CRASHES && (self == Self::Repaired || !process.is_recovering()) {
+        if state.crashes < CRASHES && (self != Self::RepeatedTimestamp || !process.is_recovering())
+        {
             actions.extend([Action::Kill, Action::CutPower]);
         }
         actions
@@ -308,7 +342,12 @@ impl Protocol for Recovery {
                     process.finish_seal(&state.disk);
                 }
             }
-            (Action::SyncLog(log), Ok(process)) => {
+            (Action::Rely(ct), Ok(process)) => {
+                process.changes[Actor::Flush as usize]
+                    .iter_mut()
+                    .for_each(|it| it.relied = Some(ct));
+            }
+            (Action::SyncLog(log) | Action::SyncRelied(log), Ok(process)) => {
                 state.disk.file(log).sync();
                 process.finish_seal(&state.disk);
             }
@@ -324,6 +363,12 @@ impl Protocol for Recovery {
     }
 
     fn diagnose(self, state: &State) -> Option<String> {
+        if let Some(ct) = state.disk.manifest().relied.filter(|_| self == Self::UnsyncedFold) {
+            return Some(format!(
+                "A power loss can now keep the checkpoint and take commit {ct}. What that commit \
+                 overwrote is then due again, but has been folded as if it never would be."
+            ));
+        }
         let [ct, _] = state.disk.manifest().cts.array_windows().find(|[a, b]| a == b)?;
         Some(format!("Two MANIFEST transactions have timestamp {ct}, so neither is the later one."))
     }

@@ -35,6 +35,15 @@ pub(super) fn all() -> Vec<Property<Checked<Recovery>>> {
                 propositions::timestamps_resume_above_recovered(process.next, s.disk.survivors())
             })
         }),
+        always(Proposition::FoldsRelyOnlyOnDurableCommits, |_, s| {
+            s.disk.manifests.iter().filter(|it| it.relied.is_some()).all(|it| {
+                propositions::folds_rely_only_on_durable_commits(it.relied, s.disk.durable(it))
+            })
+        }),
+        Property::sometimes("a fold relies on a commit two logs on", |_, s: &State| {
+            let is_relied = |id| s.disk.files[&id].commits().eq(s.disk.manifest().relied);
+            s.disk.manifest().relied.is_some() && s.disk.logs().nth(1).is_some_and(is_relied)
+        }),
         Property::sometimes("a recovery follows one that was cut short", |_, s: &State| {
             let is_checkpoint = |id: &&FileId| matches!(id, FileId::Checkpoint(_));
             s.crashes == CRASHES
