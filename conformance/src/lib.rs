@@ -5,7 +5,8 @@
 //!
 //! | the subject is | check it with |
 //! |---|---|
-//! | Rust code that implements [`Subject`] | [`Check::new`], or [`serve`] and the `cobblespec` program |
+//! | Rust code that implements [`Engine`] | [`Check::engine`], or [`serve_engine`] and the `cobblespec` program |
+//! | Rust code that implements the plainer [`Subject`] | [`Check::new`] or [`serve`] |
 //! | a program that speaks the wire protocol | [`Check::command`] |
 //! | an implementation of CobbleDB's `Store` | [`Check::store`] |
 //! | one of CobbleDB's own stores | [`BuiltIn::check`] |
@@ -40,11 +41,12 @@ pub use oracle::Tally;
 #[doc(hidden)]
 pub use oracle::{Judge, race};
 pub use protocol::{
-    Begin, Campaign, Error, Feature, Hello, Reply, Scenario, Step, SubjectError, SubjectResult,
+    Begin, Campaign, Error, Feature, Hello, Reads, Reply, Scenario, Step, SubjectError,
+    SubjectResult, Transactions, Update, Way,
 };
 pub use report::Failure;
 pub use subject::built_in::BuiltIn;
-pub use subject::{Subject, serve};
+pub use subject::{Engine, EngineCursor, EngineTxn, Subject, serve, serve_engine};
 
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/checking.md")]

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Dag, Key, MergeRule, Outcome, Timestamp, Trace, Transaction};
 
-/// A transaction's isolation level. Reads are the same at every level; only the commit rule differs.
+/// A transaction's isolation level. At those that CobbleDB offers, reads are the same, and only the
+/// commit rule differs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -19,11 +20,18 @@ pub enum Isolation {
     Snapshot,
     /// As `Snapshot`, and also if a key that it read or scanned over has been updated.
     Serializable,
+    /// Each read sees the newest commits, and updates apply in commit order. It is a level to check
+    /// other stores at: CobbleDB does not offer it.
+    ReadCommitted,
 }
 
 impl Isolation {
-    /// Every level, weakest first.
+    /// Every level that CobbleDB offers, weakest first.
     pub const ALL: &'static [Self] = &[Self::Causal, Self::Snapshot, Self::Serializable];
+
+    /// Every level that a store can be held to.
+    pub const CHECKED: &'static [Self] =
+        &[Self::ReadCommitted, Self::Causal, Self::Snapshot, Self::Serializable];
 
     /// The level's name in flags and files.
     pub const fn name(self) -> &'static str {
@@ -31,6 +39,7 @@ impl Isolation {
             Self::Causal => "causal",
             Self::Snapshot => "snapshot",
             Self::Serializable => "serializable",
+            Self::ReadCommitted => "read_committed",
         }
     }
 }
@@ -40,7 +49,7 @@ impl Isolation {
 impl Isolation {
     /// Whether the commit rule refuses a transaction for an unseen update of a key that it updates.
     pub fn guards_updates(self) -> bool {
-        self != Self::Causal
+        matches!(self, Self::Snapshot | Self::Serializable)
     }
 
     /// Whether it does so for an unseen update of a key that it read or scanned over.
@@ -60,7 +69,7 @@ impl Isolation {
 
     /// In the valuation, a commit `[st, ct]` counts as having seen those below this timestamp.
     pub fn seen_below(self, st: Timestamp, ct: Timestamp) -> Timestamp {
-        if self == Self::Serializable { ct } else { st }
+        if matches!(self, Self::Serializable | Self::ReadCommitted) { ct } else { st }
     }
 }
 
@@ -86,7 +95,7 @@ impl FromStr for Isolation {
     type Err = UnknownIsolation;
 
     fn from_str(name: &str) -> Result<Self, UnknownIsolation> {
-        let level = Self::ALL.iter().find(|level| level.name() == name);
+        let level = Self::CHECKED.iter().find(|level| level.name() == name);
         level.copied().ok_or_else(|| UnknownIsolation(name.to_owned()))
     }
 }
@@ -142,10 +151,12 @@ impl Trace {
 
     /// A key at which an update of `writer` is part of the value that `reader` read.
     fn fed<'a>(&self, writer: &'a Transaction, reader: &Transaction) -> Option<&'a Key> {
-        let ct = writer.ct().filter(|_| writer.is_visible_at(reader.st))?;
-        writer.updated_keys().into_iter().filter(|key| reads_snapshot(reader, key)).find(|key| {
-            let read = MergeRule::CommitOrder.contributors(&self.versions(key), reader.st);
-            read.iter().any(|version| version.ct == ct)
+        let ct = writer.ct()?;
+        writer.updated_keys().into_iter().find(|key| {
+            snapshots_read(reader, key).filter(|&t| writer.is_visible_at(t)).any(|t| {
+                let read = MergeRule::CommitOrder.contributors(&self.versions(key), t);
+                read.iter().any(|version| version.ct == ct)
+            })
         })
     }
 }
@@ -167,7 +178,8 @@ fn missed<'a>(reader: &Transaction, writer: &'a Transaction) -> Option<&'a Key> 
     if writer.is_visible_at(reader.st) {
         return None;
     }
-    writer.updated_keys().into_iter().find(|key| reads_snapshot(reader, key))
+    let is_missed = |key: &&Key| snapshots_read(reader, key).any(|t| !writer.is_visible_at(t));
+    writer.updated_keys().into_iter().find(is_missed)
 }
 
 /// A key that `a` updated before `b` did, in ways that do not commute.
@@ -179,8 +191,9 @@ fn updated_first<'a>(a: &'a Transaction, b: &Transaction) -> Option<&'a Key> {
     })
 }
 
-/// Whether `txn` reads `key` from its snapshot, and not only from its own assignment.
-fn reads_snapshot(txn: &Transaction, key: &[u8]) -> bool {
-    let assigned = |step| txn.effect_before(step, key).is_some_and(|own| own.is_assignment());
-    txn.ops.iter().enumerate().any(|(step, op)| op.reads(key) && !assigned(step))
+/// The snapshots from which `txn` reads `key`, where it does not read its own assignment.
+fn snapshots_read(txn: &Transaction, key: &[u8]) -> impl Iterator<Item = Timestamp> {
+    let assigned = move |step| txn.effect_before(step, key).is_some_and(|own| own.is_assignment());
+    let steps = (0..txn.ops.len()).filter(move |&step| txn.ops[step].reads(key) && !assigned(step));
+    steps.map(|step| txn.snapshot_at(step))
 }

@@ -22,6 +22,11 @@ impl KeyRange {
         Self { from: Some(prefix.to_vec()), to }
     }
 
+    /// Whether its bounds are equal or the wrong way round, so that no key can lie in it.
+    pub fn is_inverted(&self) -> bool {
+        self.to.as_deref().is_some_and(|to| self.from.as_deref().unwrap_or_default() >= to)
+    }
+
     /// Whether `key` lies in the range.
     pub fn contains(&self, key: &[u8]) -> bool {
         self.from.as_deref().is_none_or(|from| from <= key)

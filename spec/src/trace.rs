@@ -20,6 +20,13 @@ pub enum Op {
     Scan(KeyRange, Vec<(Key, Value)>),
     /// An update of a key.
     Update(Key, Effect),
+    /// The reads that follow see this snapshot. A store whose reads are latest takes one for each.
+    #[doc(hidden)]
+    Advance(Timestamp),
+    /// The store has left out updates of a key that changed nothing, so that all of them so far come
+    /// to this effect.
+    #[doc(hidden)]
+    Skip(Key, Option<Effect>),
 }
 
 impl Op {
@@ -28,7 +35,7 @@ impl Op {
         match self {
             Self::Get(read, _) => read == key,
             Self::Scan(range, _) => range.contains(key),
-            Self::Update(..) => false,
+            Self::Update(..) | Self::Advance(_) | Self::Skip(..) => false,
         }
     }
 }
@@ -95,11 +102,27 @@ impl Transaction {
 
     /// The keys that it updates.
     pub fn updated_keys(&self) -> BTreeSet<&Key> {
-        let keys = self.ops.iter().filter_map(|op| match op {
-            Op::Update(key, _) => Some(key),
-            Op::Get(..) | Op::Scan(..) => None,
-        });
-        keys.collect()
+        self.keys_before(self.ops.len())
+    }
+
+    /// The keys that it has updated before the step with index `step`.
+    fn keys_before(&self, step: usize) -> BTreeSet<&Key> {
+        let mut keys = BTreeSet::new();
+        for op in self.ops.iter().take(step) {
+            match op {
+                Op::Update(key, _) | Op::Skip(key, Some(_)) => _ = keys.insert(key),
+                Op::Skip(key, None) => _ = keys.remove(key),
+                Op::Get(..) | Op::Scan(..) | Op::Advance(_) => {}
+            }
+        }
+        keys
+    }
+
+    /// The snapshot that the step with index `step` reads.
+    #[doc(hidden)]
+    pub fn snapshot_at(&self, step: usize) -> Timestamp {
+        let advance = |op: &Op| if let Op::Advance(t) = op { Some(*t) } else { None };
+        self.ops.iter().take(step).rev().find_map(advance).unwrap_or(self.st)
     }
 
     /// All its updates of `key`, applied into one.
@@ -111,6 +134,7 @@ impl Transaction {
     pub fn effect_before(&self, step: usize, key: &[u8]) -> Option<Effect> {
         self.ops.iter().take(step).fold(None, |so_far, op| match op {
             Op::Update(updated, effect) if updated == key => apply(so_far, Some(effect.clone())),
+            Op::Skip(skipped, left) if skipped == key => left.clone(),
             _ => so_far,
         })
     }
@@ -180,7 +204,7 @@ impl Trace {
     /// The value due to a read of `key` at the step of `txn` with index `step`: the valuation at its
     /// snapshot, then its own updates so far.
     pub fn value_due(&self, txn: &Transaction, step: usize, key: &[u8]) -> Option<Value> {
-        after(self.value_at(key, txn.st), txn.effect_before(step, key))
+        after(self.value_at(key, txn.snapshot_at(step)), txn.effect_before(step, key))
     }
 
     /// The entries due to a scan of `range` at the step of `txn` with index `step`, ascending.
@@ -191,7 +215,7 @@ impl Trace {
         range: &KeyRange,
     ) -> Vec<(Key, Value)> {
         let mut keys = self.keys();
-        keys.extend(txn.updated_keys());
+        keys.extend(txn.keys_before(step));
         let entry = |key: &Key| Some((key.clone(), self.value_due(txn, step, key)?));
         keys.into_iter().filter(|key| range.contains(key)).filter_map(entry).collect()
     }

@@ -11,7 +11,9 @@ use cobbledb_spec::Value;
 use serde_json::{Value as Json, json};
 
 use super::Check;
-use crate::protocol::{Begin, Cause, Error, Feature, Reply, Scenario, Step, SubjectError, show};
+use crate::protocol::{
+    Begin, Cause, Error, Feature, Reply, Scenario, Step, SubjectError, Transactions, show,
+};
 use crate::subject::{Driver, Trouble};
 
 const CLIENTS: usize = 5;
@@ -24,6 +26,9 @@ impl Check {
     /// their history to `out` as JSON. It does not judge them.
     pub fn export_elle(&self, transactions: u64, out: impl Write) -> Result<(), Error> {
         let mut driver = self.launch(&self.patience)?;
+        if driver.hello().transactions != Transactions::ReadWrite {
+            return Err(Error::Usage("Elle's workload needs transactions that update".into()));
+        }
         let mut workload = Workload {
             driver: &mut *driver,
             rng: fastrand::Rng::with_seed(self.seed),
@@ -103,7 +108,10 @@ impl<W: Write> Workload<'_, W> {
         self.begun += 1;
         let running = Running { txn: self.begun, writes, value: value.collect(), to_do };
         self.record(client, "invoke", &running)?;
-        let begin = Begin { write: writes && single_writer, ..Begin::new(running.txn) };
+        let begin = Begin {
+            write: writes && self.driver.hello().is_told_of_writers(),
+            ..Begin::new(running.txn)
+        };
         let reply = self.send(&Step::Begin(begin))?;
         self.go_on(client, running, reply)
     }

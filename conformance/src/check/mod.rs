@@ -25,7 +25,9 @@ use crate::generate::Omissions;
 use crate::protocol::{Campaign, Error, Hello, Scenario, Step, SubjectResult, show};
 use crate::report::Failure;
 use crate::run::Run;
-use crate::subject::{Child, Driver, Launcher, Local, Opening, Patience, Place, Subject};
+use crate::subject::{
+    Child, Driver, Engine, Launcher, Local, Opening, Patience, Place, Plain, Subject,
+};
 
 /// How often `replay` runs a scenario with a crash in a commit, which is a race.
 const CRASH_ATTEMPTS: u32 = 10;
@@ -65,11 +67,19 @@ enum Extent {
 }
 
 impl Check {
-    /// Checks a [`Subject`] in this process. `open` opens one in a directory, and may choose its
-    /// settings from the case's seed.
+    /// As [`engine`](Self::engine), for a [`Subject`].
     pub fn new<S: Subject + 'static>(
         hello: Hello,
         open: impl Fn(&Path, u64) -> SubjectResult<S> + Send + Sync + 'static,
+    ) -> Self {
+        Self::engine(hello, move |dir, seed| open(dir, seed).map(Plain::new))
+    }
+
+    /// Checks an [`Engine`] in this process. `open` opens one in a directory, and may choose its
+    /// settings from the case's seed.
+    pub fn engine<E: Engine + 'static>(
+        hello: Hello,
+        open: impl Fn(&Path, u64) -> SubjectResult<E> + Send + Sync + 'static,
     ) -> Self {
         let open = Arc::new(open);
         Self::launching(Arc::new(move |_| {
@@ -203,19 +213,28 @@ impl Check {
         }
         let found = search::search(self, Omissions::parse(&self.without)?)?;
         let failures = reduce::reduce(self, &found.menu, found.failures)?;
-        let (Hello { name, isolation, .. }, tally) = (found.menu.hello, found.tally);
+        let (Hello { name, isolation, transactions, .. }, tally) = (found.menu.hello, found.tally);
         let isolation = self.isolation.unwrap_or(isolation);
-        Ok(Summary { name, isolation, seed: self.seed, tally, time: found.time, failures })
+        Ok(Summary {
+            name,
+            isolation,
+            seed: self.seed,
+            tally,
+            time: found.time,
+            failures,
+            transactions,
+        })
     }
 
     /// Runs one scenario, and holds every reply to the oracle and to the scenario's expectations.
     pub fn replay(&self, scenario: &Scenario) -> Result<Option<Failure>, Error> {
         self.patience.warnings.give(scenario.warnings())?;
         let mut driver = self.launch(&self.patience)?;
+        driver.hello().validate(self.isolation.or(scenario.isolation))?;
         let terms = self.terms(driver.hello(), scenario.isolation);
         let mut scenario = scenario.clone();
         scenario.fit(driver.hello())?;
-        let races = scenario.steps.iter().any(|s| matches!(s, Step::Commit { crash: true, .. }));
+        let races = scenario.steps.iter().any(Step::crashes);
         for _ in 0..scenario.attempts.unwrap_or(if races { CRASH_ATTEMPTS } else { 1 }).max(1) {
             let run = Run::new(&mut *driver, terms, &scenario, &mut |_| !self.is_interrupted())?;
             if self.is_interrupted() {
@@ -231,7 +250,11 @@ impl Check {
     }
 
     fn launch(&self, patience: &Patience) -> Result<Box<dyn Driver>, Error> {
-        (self.launcher)(patience)
+        let driver = (self.launcher)(patience)?;
+        if self.is_built_in && driver.hello().reads_latest() {
+            return Err(Error::Usage("CobbleDB's stores do not offer `read_committed`".into()));
+        }
+        driver.hello().validate(self.isolation).map(|()| driver)
     }
 
     /// The check's level comes before the scenario's, and that before the subject's.

@@ -23,7 +23,7 @@ const TYPICAL_STEPS: f64 = 400.0;
 pub(super) struct Pacer {
     limit: Duration,
     /// For each kind of step, how many were timed and the seconds they took.
-    timings: HashMap<Discriminant<Step>, (f64, f64)>,
+    timings: HashMap<Kind, (f64, f64)>,
     /// The seconds that the first cases took, ascending.
     first_cases: Vec<f64>,
     /// Their median.
@@ -100,6 +100,9 @@ impl Pacer {
     }
 }
 
-fn kind(step: &Step) -> Discriminant<Step> {
-    discriminant(if matches!(step, Step::Commit { crash: true, .. }) { &Step::Crash } else { step })
+/// A variant, and whether it commits.
+type Kind = (Discriminant<Step>, bool);
+
+fn kind(step: &Step) -> Kind {
+    (discriminant(if step.crashes() { &Step::Crash } else { step.bare() }), step.commits())
 }

@@ -38,7 +38,7 @@ impl Signature {
         Self {
             kind: failure.cause.kind(failure.step()),
             restarts: any(Step::restarts),
-            maintains: any(|step| matches!(step, Step::Flush | Step::Compact)),
+            maintains: any(Step::maintains),
         }
     }
 }
@@ -104,7 +104,7 @@ impl Reduction<'_> {
             terms: found.terms,
             best: found.scenario.clone(),
             kind,
-            key: found.cause.key().cloned(),
+            key: found.cause.key().map(|key| found.meaning.plain(key).to_vec()),
             attempts: 1,
             passed: HashSet::new(),
             go_on: &in_time,

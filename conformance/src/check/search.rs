@@ -14,7 +14,7 @@ use super::reduce::Signature;
 use super::{Check, Extent, Progress};
 use crate::generate::{Ingredient, Menu, Omissions};
 use crate::oracle::{Judge, Tally};
-use crate::protocol::{Campaign, Cause, Error, Feature, Scenario, Step};
+use crate::protocol::{Campaign, Cause, Error, Feature, Meaning, Scenario, Step};
 use crate::report::Failure;
 use crate::run::{Run, Sent};
 use crate::subject::Driver;
@@ -278,6 +278,7 @@ impl Search {
         let terms = self.check.terms(&menu.hello, None);
         let run = Run {
             sent: case.steps.iter().enumerate().map(unanswered).collect(),
+            meaning: Meaning::default(),
             judge: Judge::new(terms),
             violation: Some(Cause::Hang(self.check.patience.step)),
             tally: Tally::default(),
@@ -310,7 +311,7 @@ fn least_time(number: u64) -> Duration {
 
 fn has_few_keys(case: &Scenario) -> bool {
     let mut keys = HashSet::new();
-    case.steps.iter().filter_map(Step::updated_key).all(|key| {
+    case.steps.iter().flat_map(Step::updated_keys).all(|(_, key)| {
         keys.insert(key);
         keys.len() <= MAX_SMALL_KEYS
     })

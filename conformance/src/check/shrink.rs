@@ -9,7 +9,7 @@ use std::hash::BuildHasher;
 use cobbledb_spec::machine::Terms;
 
 use crate::generate::Menu;
-use crate::protocol::{Cause, Error, Kind, Scenario, Stage, Step};
+use crate::protocol::{Cause, Error, Grammar, Kind, Scenario, Stage, Step, Update};
 use crate::run::{Run, Sent};
 use crate::subject::Driver;
 
@@ -37,7 +37,7 @@ impl Shrinker<'_> {
             let before = self.best.steps.clone();
             self.remove_bystanders();
             self.remove_units(|index, step| Some(step.txn().ok_or(index)));
-            self.remove_units(|_, step| step.updated_key().cloned());
+            self.remove_units(|_, step| step.updated_keys().next().map(|(_, key)| key.clone()));
             self.remove_units(|index, step| (!matches!(step, Step::Begin(_))).then_some(index));
             self.simplify();
             if self.best.steps == before {
@@ -48,7 +48,7 @@ impl Shrinker<'_> {
 
     /// Takes `steps` as the best so far, if they fail in the same way.
     pub(super) fn try_steps(&mut self, steps: Vec<Step>) -> bool {
-        let mut candidate = self.best.with_steps(tidy(steps));
+        let mut candidate = self.best.with_steps(tidy(join(steps)));
         if candidate.steps == self.best.steps || candidate.fit(&self.menu.hello).is_err() {
             return false;
         }
@@ -62,7 +62,8 @@ impl Shrinker<'_> {
             }
             // A candidate that cannot be judged is as good as one that passes.
             if let Ok(Some(run)) = attempt(self.driver, self.terms, &candidate, self.kind) {
-                self.key = run.violation.as_ref().and_then(Cause::key).cloned();
+                let key = run.violation.as_ref().and_then(Cause::key);
+                self.key = key.map(|key| run.meaning.plain(key).to_vec());
                 self.best = candidate.with_steps(sent_steps(&run.sent));
                 self.passed.remove(&hash);
                 return true;
@@ -71,21 +72,21 @@ impl Shrinker<'_> {
         false
     }
 
-    fn try_without(&mut self, removes: impl Fn(usize, &Step) -> bool) -> bool {
-        let steps = self.best.steps.iter().enumerate();
-        self.try_steps(steps.filter(|(n, step)| !removes(*n, step)).map(|s| s.1.clone()).collect())
+    /// Tries without some of the steps, as [`split`] numbers them.
+    fn try_without(&mut self, removes: impl Fn(usize) -> bool) -> bool {
+        let steps = split(&self.best.steps).into_iter().enumerate();
+        self.try_steps(steps.filter(|(n, _)| !removes(*n)).map(|(_, step)| step).collect())
     }
 
     /// Tries what is most often beside the point, a whole class at a time.
     fn remove_bystanders(&mut self) {
         let key = self.key.clone();
-        let is_elsewhere =
-            |step: &Step| step.updated_key().zip(key.as_ref()).is_some_and(|(a, b)| a != b);
+        let is_elsewhere = |step: &Step| step.updated_keys().zip(&key).any(|((_, a), b)| a != b);
         if !self.try_without_class(|step| is_elsewhere(step) || step.is_read()) {
             self.try_without_class(Step::is_read);
             self.try_without_class(is_elsewhere);
         }
-        for op in ["crash", "reopen", "compact", "flush", "scan", "get"] {
+        for op in ["crash", "reopen", "compact", "flush", "delete_range", "cursor", "scan", "get"] {
             self.try_without_class(|step| step.op() == op);
         }
     }
@@ -94,8 +95,10 @@ impl Shrinker<'_> {
     /// failing step stays.
     fn try_without_class(&mut self, is_in: impl Fn(&Step) -> bool) -> bool {
         let Some((last, rest)) = self.best.steps.split_last() else { return false };
-        let mut steps: Vec<Step> = rest.iter().filter(|step| !is_in(step)).cloned().collect();
-        if steps.len() == rest.len() {
+        let mut steps = split(rest);
+        let count = steps.len();
+        steps.retain(|step| !is_in(step));
+        if steps.len() == count {
             return false;
         }
         steps.push(last.clone());
@@ -113,6 +116,7 @@ impl Shrinker<'_> {
     fn remove_units<U: Ord>(&mut self, unit_of: impl Fn(usize, &Step) -> Option<U>) {
         let number = |steps: &[Step]| {
             let mut numbers = BTreeMap::new();
+            let steps = split(steps);
             let units = steps.iter().enumerate().map(|(index, step)| {
                 let next = numbers.len();
                 Some(*numbers.entry(unit_of(index, step)?).or_insert(next))
@@ -127,7 +131,7 @@ impl Shrinker<'_> {
             let mut start = 0;
             while start < count && (self.go_on)() {
                 let gone = start..start + width;
-                if self.try_without(|n, _| units[n].is_some_and(|unit| gone.contains(&unit))) {
+                if self.try_without(|n| units[n].is_some_and(|unit| gone.contains(&unit))) {
                     (units, count) = number(&self.best.steps);
                     fruitless = 0;
                 } else {
@@ -159,27 +163,48 @@ pub(super) fn sent_steps(events: &[Sent<'_>]) -> Vec<Step> {
     sent.map(|event| event.step.as_ref().clone()).collect()
 }
 
-/// Drops the steps of transactions that are not running, so that what is left is a valid file.
+/// Drops the steps that cannot be where they are, so that what is left is a valid file.
 fn tidy(mut steps: Vec<Step>) -> Vec<Step> {
-    let (mut begun, mut running) = (BTreeSet::new(), BTreeSet::new());
+    let mut grammar = Grammar::default();
     steps.retain_mut(|step| {
-        let stays = match &mut *step {
-            Step::Begin(begin) => {
-                begin.snapshot_of.take_if(|of| !begun.contains(of));
-                begun.insert(begin.txn) && running.insert(begin.txn)
-            }
-            Step::Commit { txn, crash: true } if !running.contains(txn) => {
-                *step = Step::Crash;
-                true
-            }
-            Step::Commit { txn, .. } | Step::Abort { txn } => running.remove(txn),
-            step => step.txn().is_none_or(|txn| running.contains(&txn)),
-        };
+        if let Step::Begin(begin) = step {
+            begin.snapshot_of.take_if(|of| !grammar.has_snapshot(*of));
+        }
+        let is_empty = matches!(step, Step::Batch { updates, .. } if updates.is_empty());
+        let mut stays = !is_empty && grammar.take(step).is_ok();
+        if !stays && step.crashes() {
+            *step = Step::Crash;
+            stays = grammar.take(step).is_ok();
+        }
         if step.restarts() {
-            running.clear();
-            begun.clear();
+            grammar.forget_snapshots();
         }
         stays
+    });
+    steps
+}
+
+/// The steps, with each batch in pieces of one update, which [`join`] puts together again.
+fn split(steps: &[Step]) -> Vec<Step> {
+    let pieces = |step: &Step| match *step {
+        Step::Batch { txn, ref updates, crash } => {
+            let piece = |update: &Update| Step::Batch { txn, updates: vec![update.clone()], crash };
+            updates.iter().map(piece).collect()
+        }
+        _ => vec![step.clone()],
+    };
+    steps.iter().flat_map(pieces).collect()
+}
+
+fn join(mut steps: Vec<Step>) -> Vec<Step> {
+    steps.dedup_by(|next, last| match (next, last) {
+        (Step::Batch { txn, updates, .. }, Step::Batch { txn: same, updates: all, .. })
+            if txn == same =>
+        {
+            all.append(updates);
+            true
+        }
+        _ => false,
     });
     steps
 }

@@ -7,12 +7,12 @@ use cobbledb_spec::Isolation;
 use serde::Serialize;
 
 use crate::oracle::{Situation, Tally};
-use crate::protocol::show;
+use crate::protocol::{Transactions, show};
 use crate::report::Failure;
 
 /// A run needs this many commits to mean anything.
 const MIN_COMMITS: u64 = 5;
-/// It also needs one commit in this many to have overlapped another transaction.
+/// Where there are transactions, it also needs one commit in this many to have overlapped another transaction.
 const OVERLAP_ONE_IN: u64 = 100;
 
 /// What a running check is doing.
@@ -65,6 +65,7 @@ pub struct Summary {
     pub time: Duration,
     /// The violations, shrunk: at most one, unless the check was to keep going.
     pub failures: Vec<Failure>,
+    pub(super) transactions: Transactions,
 }
 
 impl Summary {
@@ -72,9 +73,11 @@ impl Summary {
     pub fn verdict(&self) -> Verdict {
         let (commits, overlapping) =
             (self.tally.commits, self.tally.count(Situation::OverlappingCommit));
+        let needs_overlap = self.transactions != Transactions::None;
         if !self.failures.is_empty() {
             Verdict::Violation
-        } else if commits < MIN_COMMITS || overlapping * OVERLAP_ONE_IN < commits {
+        } else if commits < MIN_COMMITS || (needs_overlap && overlapping * OVERLAP_ONE_IN < commits)
+        {
             Verdict::Inconclusive
         } else {
             Verdict::Conforms

@@ -169,7 +169,9 @@ impl Script<'_> {
     /// Reads `key` by a get, or by a scan that has it at an edge or in its middle.
     fn read_somehow(&mut self, txn: u64, key: Key) {
         let scans = self.menu.has(Feature::Scan) || self.menu.has(Feature::ReverseScan);
-        if !scans || self.dice.chance(45) {
+        if self.dice.chance(self.mix.prefixes / 2) {
+            return self.scan_prefix(txn, &key);
+        } else if !(scans || self.mix.cursors > 0) || self.dice.chance(45) {
             return self.get(txn, key);
         }
         let index = self.mix.keys.partition_point(|other| *other < key);
@@ -180,6 +182,9 @@ impl Script<'_> {
             self.dice.pick(&[Some(key.clone()), Some(before.min(key.clone())), previous, None]);
         let to =
             self.dice.pick(&[Some(after).filter(|after| *after > key), next.clone(), next, None]);
+        if self.dice.chance(self.mix.cursors) {
+            return self.walk_over(txn, KeyRange { from, to });
+        }
         let reverse = self.dice.chance(35);
         self.scan(txn, KeyRange { from, to }, reverse);
     }
@@ -195,7 +200,8 @@ impl Script<'_> {
             } else if reads {
                 self.get(txn, key);
             } else {
-                self.update(txn, key);
+                let deletes = self.dice.chance(self.mix.deletes);
+                self.assign_or_delete(txn, key, deletes);
             }
         }
     }

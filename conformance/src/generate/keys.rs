@@ -77,6 +77,14 @@ pub(super) fn numbered(dice: &mut Dice, menu: &Menu, count: usize) -> Vec<Key> {
     keys.take_while(|key| is_legal(menu, key)).collect()
 }
 
+/// `count` keys of three printable bytes, ascending, or as many as the subject's limit allows.
+pub(super) fn shortest(menu: &Menu, count: usize) -> Vec<Key> {
+    let length = menu.max_key().min(3);
+    let key =
+        |n: usize| (0..length).rev().map(|place| b'0' + (n >> (6 * place) & 63) as u8).collect();
+    (0..count.min(1 << (6 * length))).map(key).collect()
+}
+
 /// Keys of each length at or next to a power of two, and of the longest. Each is a prefix of the next.
 pub(super) fn ladder(menu: &Menu) -> Vec<Key> {
     let max = menu.max_key();

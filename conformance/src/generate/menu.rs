@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::protocol::{Error, Feature, Hello, named_enum};
+use crate::protocol::{Error, Feature, Hello, Transactions, named_enum};
 
 named_enum! {
     /// Something that cases contain by default, and that needs no feature of its own.
@@ -40,7 +40,9 @@ impl Omissions {
                 ("reopen", _) => vec![Feature::Persistent],
                 ("crash", _) => vec![Feature::SurvivesKill],
                 (_, Some(Feature::Persistent)) => vec![Feature::Persistent, Feature::SurvivesKill],
-                (_, Some(Feature::Scan)) => vec![Feature::Scan, Feature::ReverseScan],
+                (_, Some(Feature::Scan)) => {
+                    vec![Feature::Scan, Feature::ReverseScan, Feature::PrefixScan]
+                }
                 (_, Some(Feature::SingleWriter)) => {
                     let cause = "`single_writer` is a limit of the subject, and cannot be left out";
                     return Err(Error::Usage(cause.to_owned()));
@@ -68,13 +70,36 @@ pub(crate) struct Menu {
     /// The subject's, without the features that are left out.
     pub(crate) hello: Hello,
     omitted: BTreeSet<Ingredient>,
+    /// Whether `read_only_begin` is left out, so that every transaction begins as a writer if it can.
+    are_all_writers: bool,
 }
 
 impl Menu {
     pub(crate) fn new(hello: &Hello, omitted: &Omissions) -> Self {
         let mut hello = hello.clone();
-        hello.features.retain(|feature| !omitted.features.contains(feature));
-        Self { hello, omitted: omitted.ingredients.clone() }
+        let is_omitted = |feature: &Feature| omitted.features.contains(feature);
+        let are_all_writers = is_omitted(&Feature::ReadOnlyBegin)
+            && hello.transactions == Transactions::ReadWrite
+            && !hello.has(Feature::SingleWriter);
+        hello.features.retain(|feature| *feature == Feature::ReadOnlyBegin || !is_omitted(feature));
+        if hello.reads_latest() {
+            // Each of these is about a snapshot.
+            use Feature::*;
+            hello
+                .features
+                .retain(|it| ![OldSnapshots, MixedIsolation, Iterators, Cursors].contains(it));
+        }
+        Self { hello, omitted: omitted.ingredients.clone(), are_all_writers }
+    }
+
+    /// The `write` of a `begin`.
+    pub(super) fn says_write(&self, may_write: bool) -> bool {
+        (may_write || self.are_all_writers) && self.hello.is_told_of_writers()
+    }
+
+    pub(super) fn has_cursors(&self) -> bool {
+        (self.has(Feature::Iterators) || self.has(Feature::Cursors))
+            && self.hello.transactions != Transactions::None
     }
 
     pub(crate) fn has(&self, feature: Feature) -> bool {

@@ -34,6 +34,8 @@ pub(super) enum Theme {
     Bulk,
     /// Tens of thousands of keys, most of them deleted.
     Huge,
+    /// More keys than 16 bits can count, in one transaction if the subject allows that.
+    Crowd,
     /// Little but overlapping updates of a key or two, of every kind. A short case then has
     /// concurrent versions in every place where a store keeps any, whenever a fault strikes.
     HotKeys,
@@ -42,7 +44,7 @@ pub(super) enum Theme {
 impl Theme {
     /// The themes, by how many cases in 200 have each. The dear ones are rare, so that each theme
     /// takes a like share of the time.
-    pub(super) fn weights(menu: &Menu) -> [(Self, usize); 9] {
+    pub(super) fn weights(menu: &Menu) -> [(Self, usize); 10] {
         let restarts = menu.has(Feature::Persistent) || menu.has(Feature::SurvivesKill);
         let bulk = usize::from(menu.allows(Ingredient::Bulk));
         [
@@ -54,7 +56,8 @@ impl Theme {
             (Self::Churn, 9),
             (Self::Volume, 5 * usize::from(menu.allows(Ingredient::LargeValues))),
             (Self::Bulk, 10 * bulk),
-            (Self::Huge, 3 * bulk),
+            (Self::Huge, 2 * bulk),
+            (Self::Crowd, bulk),
         ]
     }
 
@@ -72,7 +75,7 @@ impl Theme {
             Self::Churn => 800..=10_000,
             Self::Volume => 2000..=16_000,
             Self::Bulk => 1000..=8000,
-            Self::Sizes | Self::Huge => 100..=100,
+            Self::Sizes | Self::Huge | Self::Crowd => 100..=100,
         }
     }
 
@@ -86,6 +89,7 @@ impl Theme {
             Self::Volume => dice.scale(8..=400),
             Self::Bulk => dice.scale(70..=3000),
             Self::Huge => dice.pick(&[12_000, 12_000, 20_000, 40_000]),
+            Self::Crowd => (1 << 16) + dice.pick(&[2, 100, 1000]),
         }
     }
 
@@ -102,7 +106,7 @@ impl Theme {
             Self::Volume => &[(Layer, 30), (Load, 6), (Pin, 3), (Restart, 2), (Race, 1)],
             Self::Bulk => &[(Load, 6), (Browse, 4), (Layer, 4), (Pin, 2), (Race, 2), (Restart, 2)],
             Self::HotKeys => &[(Overlap, 12), (Race, 1), (Pin, 1), (Layer, 1), (Restart, 1)],
-            Self::Sizes | Self::Huge => &[(Browse, 1)],
+            Self::Sizes | Self::Huge | Self::Crowd => &[(Browse, 1)],
         }
     }
 }
@@ -141,6 +145,15 @@ pub(super) struct Mix {
     pub(super) compactions: usize,
     /// That a phase is followed by reading everything.
     pub(super) audits: usize,
+    /// That a transaction becomes single steps or a batch, where it need not.
+    pub(super) alone: usize,
+    /// That a scan is by prefix, and otherwise that it is by a cursor.
+    pub(super) prefixes: usize,
+    pub(super) cursors: usize,
+    /// That an update deletes a range.
+    pub(super) range_deletes: usize,
+    /// That a step goes to a space of its own choosing, and not to that of the last.
+    pub(super) hops: usize,
 }
 
 impl Mix {
@@ -150,6 +163,7 @@ impl Mix {
         let keys = match theme {
             Theme::Sizes if varies_keys => keys::ladder(menu),
             Theme::Sizes => keys::numbered(dice, menu, count),
+            Theme::Crowd => keys::shortest(menu, count),
             _ => keys::draw(dice, menu, count),
         };
         let style = match theme {
@@ -161,11 +175,22 @@ impl Mix {
             Theme::Volume => Some(Style::Bulky),
             Theme::Bulk => Some(dice.pick(&[Style::Unique, Style::Medium])),
             Theme::Huge | Theme::Churn => Some(Style::Unique),
+            Theme::Crowd => Some(Style::Repeated),
             _ => None,
         };
         let values = Values::draw(dice, menu, style);
         let mut phases = dice.swarm(theme.phases());
         phases[0].1 = phases[0].1.max(theme.phases()[0].1);
+        // Each of these gets the weight of a minor phase, or rivals the main one.
+        let is_plain = matches!(theme, Theme::Sizes | Theme::Huge | Theme::Crowd | Theme::HotKeys);
+        let mut extra = |phase, is_offered: bool, shares: &[usize]| {
+            let weight = if is_offered && !is_plain { dice.pick(shares) } else { 0 };
+            phases.push((phase, (weight * phases[0].1).div_ceil(6)));
+            weight > 0
+        };
+        extra(Phase::Roam, menu.has_cursors(), &[0, 0, 1, 3, 8]);
+        let has_wipes = extra(Phase::Wipe, menu.has(Feature::DeleteRange), &[0, 0, 1, 3]);
+        let has_spaces = extra(Phase::Respace, menu.has(Feature::Keyspaces), &[0, 0, 0, 1, 3]);
         let levels = match dice.below(10) {
             _ if !menu.has(Feature::MixedIsolation) => Levels::Default,
             // No other level lets concurrent updates of a key commit.
@@ -176,7 +201,8 @@ impl Mix {
         };
         let mut draw =
             |allowed: bool, chances: &[usize]| if allowed { dice.pick(chances) } else { 0 };
-        let counts = menu.has(Feature::Incr) && !matches!(theme, Theme::Volume | Theme::Sizes);
+        let counts = menu.has(Feature::Incr)
+            && !matches!(theme, Theme::Volume | Theme::Sizes | Theme::Crowd);
         let is_hot = theme == Theme::HotKeys;
         let counters = draw(counts, if is_hot { &[100, 100, 60] } else { &[0, 0, 40, 60, 100] });
         let is_calm =
@@ -200,6 +226,19 @@ impl Mix {
                 true,
                 if is_hot || theme == Theme::Volume { &[10, 30] } else { &[100, 100, 50, 15] },
             ),
+            alone: draw(
+                (menu.has(Feature::SingleSteps) || menu.has(Feature::Batch))
+                    && theme != Theme::Crowd,
+                if is_plain || theme == Theme::Contention {
+                    &[0, 0, 0, 20]
+                } else {
+                    &[0, 0, 30, 100]
+                },
+            ),
+            prefixes: draw(menu.has(Feature::PrefixScan), &[0, 20, 60]),
+            cursors: draw(menu.has_cursors(), &[0, 10, 50]),
+            range_deletes: draw(has_wipes, &[0, 3, 15]),
+            hops: draw(has_spaces, &[2, 10, 50]),
         }
     }
 

@@ -5,13 +5,16 @@
 //! spent. No reply feeds back, so the same seed and `Hello` always give the same case.
 
 mod contention;
+mod delivery;
 mod dice;
 mod faults;
 mod keys;
 mod menu;
 mod mix;
 mod phases;
+mod ranges;
 mod script;
+mod spaces;
 mod storage;
 mod values;
 

@@ -25,6 +25,12 @@ pub(super) enum Phase {
     Churn,
     /// A long run of keys, assigned or deleted.
     Load,
+    /// Cursors that move about, while others commit, flush and compact.
+    Roam,
+    /// A range delete, often under a snapshot.
+    Wipe,
+    /// A space that is created, or dropped and made again.
+    Respace,
 }
 
 impl Script<'_> {
@@ -42,6 +48,9 @@ impl Script<'_> {
                 Phase::Restart => self.restarts(),
                 Phase::Churn => self.churn(),
                 Phase::Load => self.load_somewhere(),
+                Phase::Roam => self.roam(),
+                Phase::Wipe => self.wipe(),
+                Phase::Respace => self.respace(),
             }
             self.maybe_audit();
         }
@@ -58,6 +67,9 @@ impl Script<'_> {
 
     /// Works on the empty store, or fills it.
     fn prelude(&mut self) {
+        if self.mix.hops > 0 {
+            self.toggle(1);
+        }
         if self.dice.chance(25) {
             for _ in 0..self.dice.within(1..=3) {
                 match self.dice.below(4) {
@@ -70,6 +82,7 @@ impl Script<'_> {
         }
         match self.mix.theme {
             Theme::Huge => self.fill_and_empty(),
+            Theme::Crowd => self.overflow_counts(),
             Theme::Sizes => self.carry_through(),
             Theme::Bulk if self.dice.chance(30) => self.fill_and_empty(),
             theme if theme == Theme::Bulk || self.dice.chance(40) => {
@@ -147,6 +160,10 @@ impl Script<'_> {
 
     /// Reads the keys by gets and by scans, which go through different code in most stores.
     pub(super) fn sweep(&mut self, txn: u64) {
+        self.in_each_space(|script| script.sweep_space(txn));
+    }
+
+    fn sweep_space(&mut self, txn: u64) {
         let count = self.mix.keys.len();
         let affordable = (1200 / count).max(self.budget / count * 4).min(60);
         let reads_all =

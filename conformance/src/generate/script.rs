@@ -7,14 +7,13 @@ use std::collections::BTreeMap;
 
 use cobbledb_spec::{Isolation, Key, KeyRange, Value};
 
+use super::delivery::{BYTES_A_STEP, Form};
 use super::dice::Dice;
 use super::menu::{Ingredient, Menu};
 use super::mix::{Levels, Mix};
 use super::{keys, values};
 use crate::protocol::{Begin, Feature, Step};
 
-/// Moving this many bytes is taken to cost as much as a step.
-const BYTES_A_STEP: usize = 2048;
 /// An engine's limit on a transaction often counts a header or a tree node for each update too.
 const UPDATE_OVERHEAD: usize = 128;
 
@@ -27,20 +26,28 @@ pub(super) struct Script<'a> {
     pub(super) budget: usize,
     pub(super) running: BTreeMap<u64, Running>,
     /// The transactions begun since the last restart.
-    begun: Vec<u64>,
+    pub(super) begun: Vec<u64>,
     last_txn: u64,
+    pub(super) last_cursor: u64,
+    /// The spaces that exist, and the one that steps go to.
+    pub(super) spaces: Vec<u64>,
+    pub(super) space: u64,
+    /// What each update is taken to add to its transaction, beyond its key and value.
+    pub(super) overhead: usize,
     /// The size of each key's last update, from which the cost of reads is guessed.
-    sizes: BTreeMap<Key, usize>,
-    total_size: usize,
+    pub(super) sizes: BTreeMap<Key, usize>,
+    pub(super) total_size: usize,
     /// The keys updated so far, in that order.
     pub(super) updated: Vec<Key>,
 }
 
-#[derive(Clone, Copy)]
 pub(super) struct Running {
     pub(super) may_write: bool,
     /// The bytes that it may still update.
     pub(super) room: usize,
+    pub(super) form: Form,
+    /// Those that it has open.
+    pub(super) cursors: Vec<u64>,
 }
 
 impl<'a> Script<'a> {
@@ -54,6 +61,10 @@ impl<'a> Script<'a> {
             running: BTreeMap::new(),
             begun: Vec::new(),
             last_txn: 0,
+            last_cursor: 0,
+            spaces: vec![0],
+            space: 0,
+            overhead: UPDATE_OVERHEAD.min(menu.hello.max_txn_bytes / 32),
             sizes: BTreeMap::new(),
             total_size: 0,
             updated: Vec::new(),
@@ -69,32 +80,10 @@ impl<'a> Script<'a> {
         self.sizes.len() > 64 || self.total_size > 4096
     }
 
-    fn push(&mut self, step: Step) {
-        let is_running = |txn| matches!(step, Step::Begin(_)) || self.running.contains_key(&txn);
-        if !step.txn().is_none_or(is_running) || !step.needs().all(|need| self.menu.has(need)) {
-            // Costing something keeps a phase of unsupported steps from going on for ever.
-            self.budget = self.budget.saturating_sub(usize::from(self.dice.rng.u8(..8) == 0));
-            return;
-        }
-        let cost = match &step {
-            Step::Get { key, .. } => 1 + self.sizes.get(key).unwrap_or(&0) / BYTES_A_STEP,
-            Step::Scan { .. } => 1 + self.sizes.len() / 32 + self.total_size / BYTES_A_STEP / 2,
-            Step::Commit { crash: false, .. } => 3,
-            Step::Flush => 12,
-            Step::Compact => 20,
-            Step::Reopen => 30,
-            Step::Crash | Step::Commit { crash: true, .. } => 80,
-            _ => 1 + step.updated_bytes() / BYTES_A_STEP,
-        };
-        self.budget = self.budget.saturating_sub(cost);
-        if let Step::Commit { txn, .. } | Step::Abort { txn } = step {
-            self.running.remove(&txn);
-        }
-        if step.restarts() {
-            self.running.clear();
-            self.begun.clear();
-        }
-        self.steps.push(step);
+    /// A number for a transaction.
+    pub(super) fn number(&mut self) -> u64 {
+        self.last_txn += 1;
+        self.last_txn
     }
 
     /// Begins a transaction, now and then at an old snapshot.
@@ -105,8 +94,9 @@ impl<'a> Script<'a> {
     }
 
     pub(super) fn begin_at(&mut self, snapshot_of: Option<u64>, may_write: bool) -> u64 {
-        let write = may_write && self.menu.has(Feature::SingleWriter);
-        if let Some(other) = self.writer().filter(|_| write) {
+        if let Some(other) =
+            self.writer().filter(|_| may_write && self.menu.has(Feature::SingleWriter))
+        {
             self.commit(other);
         }
         let isolation = match self.mix.levels {
@@ -114,11 +104,14 @@ impl<'a> Script<'a> {
             Levels::All(level) => Some(level),
             Levels::Mixed => self.dice.chance(75).then(|| self.dice.pick(Isolation::ALL)),
         };
-        self.last_txn += 1;
-        let txn = self.last_txn;
-        self.push(Step::Begin(Begin { txn, snapshot_of, isolation, write }));
-        self.running.insert(txn, Running { may_write, room: self.menu.hello.max_txn_bytes });
-        self.begun.push(txn);
+        let (txn, form) = (self.number(), self.draw_form(may_write));
+        let (is_begun, room) = (matches!(form, Form::Transaction), self.menu.hello.max_txn_bytes);
+        self.running.insert(txn, Running { may_write, room, form, cursors: Vec::new() });
+        if is_begun {
+            let write = self.menu.says_write(may_write);
+            self.push(Step::Begin(Begin { txn, snapshot_of, isolation, write }));
+            self.begun.push(txn);
+        }
         txn
     }
 
@@ -131,6 +124,13 @@ impl<'a> Script<'a> {
         self.dice.pick(&self.mix.keys)
     }
 
+    /// One of the last keys to be updated, if any has been.
+    pub(super) fn recent_key(&mut self) -> Key {
+        let age = self.dice.scale(1..=16);
+        let recent = self.updated.len().checked_sub(age).map(|index| self.updated[index].clone());
+        recent.unwrap_or_else(|| self.any_key())
+    }
+
     /// `key`, or now and then one next to it.
     pub(super) fn around(&mut self, key: Key, percent: usize) -> Key {
         if self.dice.chance(percent) { keys::beside(&mut self.dice, self.menu, &key) } else { key }
@@ -141,33 +141,22 @@ impl<'a> Script<'a> {
     }
 
     pub(super) fn scan(&mut self, txn: u64, range: KeyRange, reverse: bool) {
-        let is_inverted = range.to.is_some() && range.from >= range.to;
-        if !is_inverted || self.menu.allows(Ingredient::InvertedScans) {
+        if !range.is_inverted() || self.allows_inverted() {
             let both = self.menu.has(Feature::Scan) && self.menu.has(Feature::ReverseScan);
             let reverse = if both { reverse } else { self.menu.has(Feature::ReverseScan) };
             self.push(Step::Scan { txn, range, reverse });
         }
     }
 
-    /// Scans with bounds on, between and beyond the keys, or the wrong way round.
-    pub(super) fn scan_somewhere(&mut self, txn: u64) {
-        let mut bounds = [self.any_key(), self.any_key()];
-        if self.dice.chance(15) {
-            bounds[1] = bounds[0].clone();
-        }
-        let mut bounds = bounds.map(|key| self.around(key, 40));
-        bounds.sort();
-        let is_inverted = self.dice.chance(20);
-        if is_inverted {
-            bounds.reverse();
-        }
-        let [from, to] = bounds.map(|key| (is_inverted || self.dice.chance(75)).then_some(key));
-        let reverse = self.dice.chance(40);
-        self.scan(txn, KeyRange { from, to }, reverse);
+    pub(super) fn allows_inverted(&self) -> bool {
+        self.menu.allows(Ingredient::InvertedScans)
     }
 
     /// Updates `key` as this case's mix has it.
     pub(super) fn update(&mut self, txn: u64, key: Key) {
+        if self.dice.chance(self.mix.range_deletes) {
+            return self.delete_range(txn, key);
+        }
         let deletes = self.dice.chance(self.mix.deletes);
         self.assign_or_delete(txn, key, deletes);
     }
@@ -208,13 +197,17 @@ impl<'a> Script<'a> {
         }
     }
 
-    fn push_update(&mut self, txn: u64, step: Step) {
-        let (key, size) = (step.updated_key().expect("it is an update"), step.updated_bytes());
-        let charge = size + UPDATE_OVERHEAD.min(self.menu.hello.max_txn_bytes / 32);
-        self.running.entry(txn).and_modify(|txn| txn.room = txn.room.saturating_sub(charge));
-        self.total_size += size;
-        self.total_size -= self.sizes.insert(key.clone(), size).unwrap_or(0);
-        self.updated.push(key.clone());
+    /// Adds an update, if its transaction has room for it.
+    pub(super) fn push_update(&mut self, txn: u64, step: Step) {
+        let size = step.updated_bytes();
+        let running = self.running.get_mut(&txn).filter(|txn| txn.may_write && txn.room >= size);
+        let Some(running) = running else { return };
+        running.room = running.room.saturating_sub(size + self.overhead);
+        if let Some(key) = step.updated_key() {
+            self.total_size += size;
+            self.total_size -= self.sizes.insert(key.clone(), size).unwrap_or(0);
+            self.updated.push(key.clone());
+        }
         self.push(step);
     }
 

@@ -2,8 +2,12 @@
 
 use std::ops::Range;
 
+use cobbledb_spec::Value;
+
 use super::mix::Theme;
 use super::script::Script;
+use super::values;
+use crate::protocol::Step;
 
 impl Script<'_> {
     /// Updates some keys and flushes them. Narrow layers make tables that lie side by side, and wide
@@ -95,7 +99,7 @@ impl Script<'_> {
         }
         let width = self.dice.pick(&[5000, 5000, 1100, 300, 20]).max(indices.len() / 50);
         let headroom = (self.menu.hello.max_txn_bytes / 4).max(size_of::<i64>());
-        let is_unbounded = matches!(self.mix.theme, Theme::Huge | Theme::Sizes);
+        let is_unbounded = matches!(self.mix.theme, Theme::Huge | Theme::Sizes | Theme::Crowd);
         let mut indices = indices.into_iter().peekable();
         while indices.peek().is_some() && (is_unbounded || !self.is_over()) {
             let txn = self.begin_at(None, true);
@@ -124,6 +128,41 @@ impl Script<'_> {
             self.maintain(flush, compact);
             self.audit();
         }
+    }
+
+    /// Has one page, block, batch or table hold more entries than 16 bits can count. A value that is
+    /// large and then shrinks leaves room for them in one page.
+    pub(super) fn overflow_counts(&mut self) {
+        let (count, first) = (self.mix.keys.len(), self.mix.keys[0].clone());
+        // A limit that is far above the default was set on purpose, and can be taken at its word.
+        if self.menu.hello.max_txn_bytes >= 2 << 20 {
+            self.overhead = 16;
+        }
+        // Or else it is the versions of one key that are so many, and now and then the commits.
+        let (is_one_key, commits_each) = (self.dice.chance(20), self.dice.chance(10));
+        let mut txn = self.begin_at(None, true);
+        if self.dice.chance(80) {
+            let room = self.running[&txn].room / 2;
+            let value = Value::Bytes(values::giant(&mut self.dice, self.menu, room));
+            self.push_update(txn, Step::Put { txn, key: first, value });
+        }
+        for index in 0..count {
+            if commits_each || self.running[&txn].room < 64 {
+                self.commit(txn);
+                txn = self.begin_at(None, true);
+            }
+            self.assign_or_delete(
+                txn,
+                self.mix.keys[if is_one_key { 0 } else { index }].clone(),
+                false,
+            );
+        }
+        self.commit(txn);
+        if self.dice.chance(50) {
+            self.restart(None);
+        }
+        self.audit();
+        self.maintain(100, 50);
     }
 
     /// Fills the store, deletes a long run, and reads across it in memory and on disk.

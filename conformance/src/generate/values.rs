@@ -173,6 +173,12 @@ pub(super) fn ballast(dice: &mut Dice, menu: &Menu, room: usize) -> Vec<u8> {
     filler(dice, menu, size.min(room))
 }
 
+/// A value that is as large as the subject allows, up to a few MiB.
+pub(super) fn giant(dice: &mut Dice, menu: &Menu, room: usize) -> Vec<u8> {
+    let size = if menu.allows(Ingredient::LargeValues) { 2 << 20 } else { 512 };
+    filler(dice, menu, size.min(room).min(menu.hello.max_value_bytes))
+}
+
 /// Bytes that compress to nothing, or not at all.
 fn filler(dice: &mut Dice, menu: &Menu, size: usize) -> Vec<u8> {
     let is_binary = menu.has(Feature::Binary) && dice.chance(30);

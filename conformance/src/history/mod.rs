@@ -171,6 +171,7 @@ impl Summary {
                     Step::Read(..) => summary.reads += 1,
                     Step::Scan { .. } => summary.scans += 1,
                     Step::Update(..) => summary.updates += 1,
+                    Step::Advance(_) | Step::Skip(..) => {}
                 }
             }
         }

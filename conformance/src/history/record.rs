@@ -29,7 +29,7 @@ pub fn write(mut out: impl io::Write, txn: &Transaction) -> io::Result<()> {
         outcome: (txn.outcome == Outcome::Aborted).then_some(End::Aborted),
         st: txn.st.0,
         ct: txn.ct().map(|ct| ct.0),
-        ops: txn.ops.iter().map(Written::from).collect(),
+        ops: txn.ops.iter().filter_map(Written::of).collect(),
     };
     serde_json::to_writer(&mut out, &record)?;
     out.write_all(b"\n")
@@ -68,6 +68,11 @@ impl Record<Parsed> {
             Some(End::Committed) | None => Outcome::Committed(self.ct.map(Timestamp)),
         };
         let isolation = self.isolation.unwrap_or(default);
+        if isolation == Isolation::ReadCommitted {
+            return Err(
+                "a history cannot be at `read_committed`, where each read has a snapshot of its own",
+            );
+        }
         let mut txn = Transaction::new(self.txn, isolation, Timestamp(self.st), ops, outcome);
         txn.client = self.client;
         Ok(txn)
@@ -99,9 +104,9 @@ enum Written<'a> {
     },
 }
 
-impl<'a> From<&'a Op> for Written<'a> {
-    fn from(op: &'a Op) -> Self {
-        match op {
+impl<'a> Written<'a> {
+    fn of(op: &'a Op) -> Option<Self> {
+        Some(match op {
             Op::Get(key, value) => Self::Get { key: Json(key), value: Json(value) },
             Op::Update(key, Effect::Assign(Some(value))) => {
                 Self::Put { key: Json(key), value: Json(value) }
@@ -111,8 +116,8 @@ impl<'a> From<&'a Op> for Written<'a> {
             Op::Scan(KeyRange { from, to }, entries) => {
                 Self::Scan { from: Json(from), to: Json(to), entries: Json(entries) }
             }
-            _ => unreachable!("the spec and the harness are released together"),
-        }
+            _ => return None,
+        })
     }
 }
 

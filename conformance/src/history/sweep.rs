@@ -110,7 +110,7 @@ impl Sweep<'_> {
             match step {
                 Step::Read(key, read) => values.extend([read, self.value(key)]),
                 Step::Update(key, _) => _ = black_box(self.value(key)),
-                Step::Scan { .. } => {}
+                _ => {}
             }
         }
         for bytes in values.into_iter().filter_map(|value| table.bytes(value)) {
@@ -153,6 +153,7 @@ impl Sweep<'_> {
                 Step::Read(key, read) if table.same(read, own.over(key, self.value(key))) => None,
                 Step::Read(key, _) => Some(key),
                 Step::Scan { bounds, .. } => self.check_scan(&own, bounds, entries),
+                Step::Advance(_) | Step::Skip(..) => None,
             };
             if let Some(key) = wrong {
                 return Err(wrong_read::explain(table, self.rule, txn, &steps[..taken], key));

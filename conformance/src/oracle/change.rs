@@ -61,8 +61,10 @@ impl Updates {
     pub(crate) fn of(steps: &[Step]) -> Self {
         let mut updates = Self::default();
         for step in steps {
-            if let Step::Update(key, change) = *step {
-                updates.add(key, change);
+            match *step {
+                Step::Update(key, change) => updates.add(key, change),
+                Step::Skip(key, left) => updates.set(key, left),
+                _ => {}
             }
         }
         updates
@@ -70,6 +72,11 @@ impl Updates {
 
     pub(crate) fn add(&mut self, key: KeyId, change: Change) {
         self.0.entry(key).and_modify(|so_far| *so_far = so_far.then(change)).or_insert(change);
+    }
+
+    pub(crate) fn set(&mut self, key: KeyId, change: Option<Change>) {
+        self.0.remove(&key);
+        self.0.extend(change.map(|change| (key, change)));
     }
 
     pub(crate) fn assigns(&self, key: KeyId) -> bool {

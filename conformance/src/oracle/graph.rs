@@ -32,12 +32,11 @@ pub(crate) struct Edge {
 enum Fan {
     /// To the readers that saw this one of `Versions::all`.
     Seen(u32),
-    /// To the writers of those among these versions that its snapshot does not hold.
-    Unseen(Range<u32>),
+    /// To the writers of those among these versions that lie above this many commits.
+    Unseen(Range<u32>, Rank),
 }
 
-pub(super) struct Graph<'a> {
-    order: &'a Order,
+pub(super) struct Graph {
     /// The key at each place.
     keys: Vec<KeyId>,
     versions: Versions,
@@ -47,8 +46,8 @@ pub(super) struct Graph<'a> {
     left: Vec<Range<u32>>,
 }
 
-impl<'a> Graph<'a> {
-    pub(super) fn new(table: &Table, order: &'a Order) -> Self {
+impl Graph {
+    pub(super) fn new(table: &Table, order: &Order) -> Self {
         let count = narrow(table.keys.len());
         // Only scans care what the order is.
         let keys = if table.has_scans() { table.keys.sorted() } else { (0..count).collect() };
@@ -64,26 +63,26 @@ impl<'a> Graph<'a> {
         let without_ct = order.snapshots.iter().copied().filter(has_no_ct);
         for index in order.commits.iter().copied().chain(without_ct) {
             let start = narrow(fans.len());
-            let updates = snapshot_reads(table.steps(table.txn(index)), &places, |keys| {
-                fans.push(Fan::Unseen(versions.of(keys.clone())));
-                reads.push((order.seen[index as usize], index, keys));
+            let (steps, seen) = (table.steps(table.txn(index)), order.seen[index as usize]);
+            let updates = snapshot_reads(steps, seen, &places, |keys, seen| {
+                fans.push(Fan::Unseen(versions.of(keys.clone()), seen));
+                reads.push((seen, index, keys));
             });
             for (key, change) in updates.0 {
                 let own = next_of_key[key as usize];
                 next_of_key[key as usize] += 1;
-                fans.push(Fan::Unseen(versions.clashing(own, change)));
+                fans.push(Fan::Unseen(versions.clashing(own, change), seen));
                 fans.push(Fan::Seen(own));
             }
             left[index as usize] = start..narrow(fans.len());
         }
         let readers = Readers::new(keys.len(), reads);
-        Self { order, keys, versions, readers, fans, left }
+        Self { keys, versions, readers, fans, left }
     }
 
     /// An edge from `from` to a transaction that is not `finished`, which must only ever grow. The
     /// same edge may come again until its target is finished.
     pub(super) fn next_edge(&mut self, from: TxnIndex, finished: &[bool]) -> Option<Edge> {
-        let seen = self.order.seen[from as usize];
         let left = &mut self.left[from as usize];
         while left.start < left.end {
             match &mut self.fans[left.start as usize] {
@@ -93,8 +92,8 @@ impl<'a> Graph<'a> {
                         return Some(Edge { from, to, key: self.keys[key as usize] });
                     }
                 }
-                Fan::Unseen(range) => {
-                    while let Some(found) = self.versions.first_above(range.clone(), seen) {
+                Fan::Unseen(range, seen) => {
+                    while let Some(found) = self.versions.first_above(range.clone(), *seen) {
                         range.start = found + 1;
                         let Version { key, txn: to, .. } = self.versions.all[found as usize];
                         if finished[to as usize] {
@@ -112,8 +111,13 @@ impl<'a> Graph<'a> {
 }
 
 /// Calls `read` with each run of keys that these steps read from their snapshot, and not from their own
-/// assignments. Returns their updates.
-fn snapshot_reads(steps: &[Step], places: &[KeyId], mut read: impl FnMut(Range<KeyId>)) -> Updates {
+/// assignments, and with how many commits that snapshot holds. Returns their updates.
+fn snapshot_reads(
+    steps: &[Step],
+    mut seen: Rank,
+    places: &[KeyId],
+    mut read: impl FnMut(Range<KeyId>, Rank),
+) -> Updates {
     let (mut own, place) = (Updates::default(), |key: KeyId| places[key as usize]);
     for (step, _) in with_entries(steps) {
         let keys = match step {
@@ -126,13 +130,21 @@ fn snapshot_reads(steps: &[Step], places: &[KeyId], mut read: impl FnMut(Range<K
                 own.add(place(key), change);
                 continue;
             }
+            Step::Skip(key, left) => {
+                own.set(place(key), left);
+                continue;
+            }
+            Step::Advance(count) => {
+                seen = count;
+                continue;
+            }
         };
         let assigned =
             own.0.range(keys.clone()).filter(|(_, own)| matches!(own, Change::Assign(_)));
         let mut start = keys.start;
         for end in assigned.map(|(&key, _)| key).chain([keys.end]) {
             if start < end {
-                read(start..end);
+                read(start..end, seen);
             }
             start = end + 1;
         }

@@ -69,6 +69,10 @@ impl Index {
         self.at(key, Rank::MAX).ct >= st
     }
 
+    pub(crate) fn has_increments(&self, key: KeyId) -> bool {
+        self.chains.get(key as usize).is_some_and(|chain| !chain.increments.is_empty())
+    }
+
     /// How many of those commits assigned to it, and how many incremented it.
     pub(crate) fn unseen(&self, key: KeyId, st: Rank) -> [usize; 2] {
         let Chain { newest, older, increments, .. } = &self.chains[key as usize];

@@ -3,11 +3,11 @@
 use std::mem::{discriminant, take};
 use std::rc::Rc;
 
-use cobbledb_spec::machine::{self, Answer, Event, Request, State, Terms, Violation};
+use cobbledb_spec::machine::{self, Answer, Event, MAX_STATES, Request, State, Terms, Violation};
 use cobbledb_spec::{Effect, Isolation, Op, Proposition, Trace, Value};
-use foldhash::HashMap;
 
 use super::ledger::Indexed;
+use super::traced::Traced;
 use crate::protocol::Error;
 
 /// The spec judges the start of a run, up to this many steps, entries of scans and KiB of values.
@@ -47,42 +47,49 @@ impl Judge {
         self.record.iter().map(|event| &**event)
     }
 
+    /// Whether `request` can be made, however the run has gone.
+    pub(crate) fn admits(&self, request: &Request) -> bool {
+        self.states.iter().all(|state| state.admits(request))
+    }
+
+    pub(crate) fn has_space(&self, space: u64) -> bool {
+        self.states.iter().all(|state| state.has_space(space))
+    }
+
+    /// Whether there would be too many states to follow, were the commit in `request` to succeed.
+    pub(crate) fn is_overwhelmed_by(&self, request: &Request) -> bool {
+        let ways = self.states.iter().map(|state| state.ways(request));
+        ways.fold(0, usize::saturating_add) > MAX_STATES.max(self.states.len())
+    }
+
     /// The run as the spec's transactions, up to and with its violation if it has one.
     pub(crate) fn trace(&self) -> Trace {
         match self.record.last() {
             Some(last) if self.states.is_empty() => {
-                let ledger = self.states_before_last().swap_remove(0).ledger_after(last);
-                self.trace_of(&ledger, self.record.len())
+                self.traced(self.record.len() - 1).swap_remove(0).ledger_after(last).trace
             }
-            _ => self.trace_of(self.state().ledger(), self.record.len()),
+            _ => self.traced(self.record.len())[0].ledger().trace.clone(),
         }
     }
 
-    fn states_before_last(&self) -> Vec<State<Indexed>> {
-        let earlier = self.record().take(self.record.len() - 1);
-        machine::run(self.terms, earlier).expect("only the last event is a violation")
-    }
-
-    /// The transactions of `ledger`, with their steps among the first `count` events.
-    fn trace_of(&self, ledger: &Indexed, count: usize) -> Trace {
-        let mut ops: HashMap<u64, Vec<Op>> = HashMap::default();
-        for event in self.record().take(count) {
-            if let Event::Call(Request::Op(txn, op), Answer::Done) = event {
-                ops.entry(*txn).or_default().push(op.clone());
-            }
-        }
-        let txns = ledger.table.txns.iter();
-        let txns = txns.map(|txn| txn.with(ops.remove(&txn.id).unwrap_or_default()));
-        Trace::new(txns.collect(), self.terms.rule)
+    /// The states after the first `count` events.
+    fn traced(&self, count: usize) -> Vec<State<Traced>> {
+        let states = machine::run(self.terms, self.record().take(count));
+        states.expect("only the last event is a violation")
     }
 
     /// Has the spec judge the last event, which was a violation, and name the proposition that it breaks.
     pub fn confirm(&self) -> Result<Option<Proposition>, Error> {
         self.audit(&[self.terms.held])?;
         let (last, earlier) = self.record.split_last().expect("an event was judged");
-        let verdicts = self.states_before_last().into_iter().map(|state| {
+        // Which updates changed nothing is for the whole trace to say.
+        let states = self.traced(earlier.len()).into_iter().flat_map(|state| match **last {
+            Event::Call(Request::Commit(txn), Answer::Done) => state.choose(txn),
+            _ => vec![state],
+        });
+        let verdicts = states.map(|state| {
             let fast = state.clone().step(last).expect_err("no state was left");
-            let mut cut = (self.trace_of(state.ledger(), earlier.len()), Event::clone(last));
+            let mut cut = (state.ledger().trace.clone(), Event::clone(last));
             cut_down(&mut cut.0, &mut cut.1, &fast);
             match state.with_ledger(cut.0).blame(&cut.1) {
                 Some((spec, broken)) if discriminant(&spec) == discriminant(&fast) => Ok(broken),
@@ -102,6 +109,8 @@ impl Judge {
         let events = Vec::from_iter(sizes);
         for &held in levels {
             let terms = Terms { held, ..self.terms };
+            let events = &events
+                [..if held == self.terms.held { events.len() } else { followed(terms, &events) }];
             let fast = machine::run::<Indexed>(terms, events.iter().copied());
             match (fast, machine::run::<Trace>(terms, events.iter().copied())) {
                 (Err((a, fast)), Err((b, spec)))
@@ -121,29 +130,51 @@ impl Judge {
     }
 }
 
+/// How many of `events` a judge can follow under terms that they were not sent for.
+fn followed(terms: Terms, events: &[&Event]) -> usize {
+    let (mut judge, mut is_over) = (Judge::new(terms), false);
+    let follows = |event: &&&Event| match event {
+        _ if is_over => false,
+        Event::Call(request, _) if !judge.admits(request) || judge.is_overwhelmed_by(request) => {
+            false
+        }
+        _ => {
+            is_over = judge.observe(Event::clone(event)).is_err();
+            true
+        }
+    };
+    events.iter().take_while(follows).count()
+}
+
 fn size(event: &Event) -> usize {
     let kib = |value: &Value| value.as_bytes().map_or(0, |bytes| bytes.len() >> 10);
-    1 + match event {
-        Event::Call(Request::Op(_, Op::Scan(_, entries)) | Request::Open(Some(entries)), _) => {
+    let size = |request: &Request| match request {
+        Request::Op(_, Op::Scan(_, entries)) | Request::Open(Some(entries)) => {
             entries.iter().map(|(_, value)| 1 + kib(value)).sum()
         }
-        Event::Call(Request::Op(_, Op::Update(_, Effect::Assign(Some(value)))), _) => kib(value),
+        Request::Op(_, Op::Update(_, Effect::Assign(Some(value)))) => kib(value),
+        Request::DeleteRange(_, _, keys) => keys.len(),
         _ => 0,
-    }
+    };
+    let Event::Call(request, _) = event else { return 1 };
+    request.parts().iter().map(|part| 1 + size(part)).sum::<usize>().max(1)
 }
 
 /// Leaves of a long trace, and of its `last` event, only what bears on the `violation`.
 fn cut_down(trace: &mut Trace, last: &mut Event, violation: &Violation) {
     let Event::Call(request, _) = last else { return };
     let (culprit, key) = (request.txn(), violation.key());
-    if let (Request::Op(_, Op::Scan(_, entries)), Some(key)) = (request, key)
+    if let ([Request::Op(_, Op::Scan(_, entries))], Some(key)) = (request.parts_mut(), key)
         && trace.size() + entries.len() > UNCUT_SIZE
     {
         entries.retain(|entry| entry.0 == *key);
     } else if trace.size() <= UNCUT_SIZE {
         return;
     }
-    let updates_key = |op: &Op| matches!(op, Op::Update(its, _) if key.is_none_or(|k| k == its));
+    let updates_key = |op: &Op| match op {
+        Op::Update(its, _) | Op::Skip(its, _) => key.is_none_or(|key| key == its),
+        op => matches!(op, Op::Advance(_)),
+    };
     let st = trace.transactions.iter().find(|txn| Some(txn.id) == culprit).map(|txn| txn.st);
     trace.transactions.retain_mut(|txn| {
         let is_culprit = Some(txn.id) == culprit;
@@ -154,6 +185,6 @@ fn cut_down(trace: &mut Trace, last: &mut Event, violation: &Violation) {
             Violation::Disorder(_) | Violation::LoneRefusal => txn.ops.clear(),
             _ => txn.ops.retain(updates_key),
         }
-        is_culprit || !txn.ops.is_empty()
+        is_culprit || txn.ops.iter().any(|op| !matches!(op, Op::Advance(_)))
     });
 }

@@ -19,18 +19,29 @@ pub(crate) struct Indexed {
     pub(super) running: HashMap<u64, Running>,
     /// The `ct` of the last commit.
     last: Rank,
-    /// Until a writer commits with a stale read, every dependency follows one order: writers at their
-    /// commit timestamps and readers at their snapshots. Most stores never let one, and need no search.
+    /// Until a writer, or a reader of several snapshots, commits with a stale read, every dependency
+    /// follows one order: writers at their commit timestamps and readers at their snapshots. Most stores
+    /// never let one, and need no search.
     has_stale_writer: bool,
     allows_cycles: bool,
+    /// The last snapshot of each transaction that has had more than one.
+    advanced: HashMap<u64, Timestamp>,
 }
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Running {
     place: TxnIndex,
     pub(super) st: Rank,
+    /// The snapshot that it reads now.
+    pub(super) view: Rank,
     pub(super) own: Updates,
     steps: Vec<Step>,
+}
+
+impl Running {
+    pub(super) fn at(t: Timestamp) -> Self {
+        Self { st: rank(t), view: rank(t), ..Self::default() }
+    }
 }
 
 fn rank(t: Timestamp) -> Rank {
@@ -39,7 +50,7 @@ fn rank(t: Timestamp) -> Rank {
 
 impl Indexed {
     fn get(&self, txn: &Running, key: KeyId) -> Held {
-        txn.own.over(key, self.index.at(key, txn.st).value)
+        txn.own.over(key, self.index.at(key, txn.view).value)
     }
 
     fn find(&self, txn: u64, key: &[u8]) -> Held {
@@ -68,7 +79,7 @@ impl Indexed {
                 Step::Scan { bounds, .. } => {
                     self.index.range(&self.table.keys, bounds).any(is_stale)
                 }
-                Step::Update(..) => false,
+                Step::Update(..) | Step::Advance(_) | Step::Skip(..) => false,
             })
     }
 }
@@ -82,12 +93,12 @@ impl Ledger for Indexed {
         let place = narrow(self.table.txns.len());
         let (line, client, outcome, steps) = (None, None, Outcome::Aborted, 0..0);
         self.table.txns.push(Txn { id, line, client, isolation, st, outcome, steps });
-        self.running.insert(id, Running { place, st: rank(st), ..Running::default() });
+        self.running.insert(id, Running { place, ..Running::at(st) });
     }
 
-    fn push(&mut self, txn: u64, op: &Op) {
-        let Self { table, index, running, .. } = self;
-        let txn = running.get_mut(&txn).expect("the transaction is running");
+    fn push(&mut self, id: u64, op: &Op) {
+        let Self { table, index, running, advanced, .. } = self;
+        let txn = running.get_mut(&id).expect("the transaction is running");
         txn.steps.push(match op {
             Op::Get(key, _) => Step::Read(table.keys.intern(key), Held::Nothing),
             Op::Scan(KeyRange { from, to }, _) => {
@@ -99,6 +110,17 @@ impl Ledger for Indexed {
                 index.list(&table.keys, key);
                 txn.own.add(key, change);
                 Step::Update(key, change)
+            }
+            Op::Advance(t) => {
+                advanced.insert(id, *t);
+                txn.view = rank(*t);
+                Step::Advance(txn.view - 1)
+            }
+            Op::Skip(key, left) => {
+                let (key, left) =
+                    (table.keys.intern(key), left.as_ref().map(|it| table.change(it)));
+                txn.own.set(key, left);
+                Step::Skip(key, left)
             }
             _ => unreachable!("the spec and the harness are released together"),
         });
@@ -130,6 +152,18 @@ impl Ledger for Indexed {
         self.table.keys.find(key).is_some_and(|key| self.running[&txn].own.assigns(key))
     }
 
+    fn value(&self, key: &[u8], t: Timestamp) -> Option<Value> {
+        self.table.value(self.index.at(self.table.keys.find(key)?, rank(t)).value)
+    }
+
+    fn is_stale(&self, key: &[u8], t: Timestamp) -> bool {
+        self.table.keys.find(key).is_some_and(|key| self.index.is_stale(key, rank(t)))
+    }
+
+    fn has_increments(&self, key: &[u8]) -> bool {
+        self.table.keys.find(key).is_some_and(|key| self.index.has_increments(key))
+    }
+
     fn refuses(&self, txn: u64, level: Isolation, may_go_on: bool) -> bool {
         let txn = &self.running[&txn];
         let has_rival = || txn.own.0.keys().any(|&key| self.index.is_stale(key, txn.st));
@@ -144,7 +178,7 @@ impl Ledger for Indexed {
         self.allows_cycles |= !level.forbids_cycles();
         // Only a stale read gives an edge from the newest commit back to an earlier one.
         let is_stale = !self.allows_cycles && self.has_stale_read(&txn);
-        self.has_stale_writer |= is_stale && ct.is_some();
+        self.has_stale_writer |= is_stale && (ct.is_some() || txn.view != txn.st);
         self.table.txns[place].outcome = Outcome::Committed(ct);
         if level.forbids_cycles() {
             self.table.txns[place].steps = self.table.keep(&txn.steps);
@@ -169,14 +203,14 @@ impl Ledger for Indexed {
     }
 
     fn contents(&self, t: Timestamp) -> Vec<(Key, Value)> {
-        self.entries(&Running { st: rank(t), ..Running::default() }, &KeyRange::default())
+        self.entries(&Running::at(t), &KeyRange::default())
     }
 
     fn truncate(&mut self, t: Timestamp) {
         self.index.truncate(rank(t));
         self.last = rank(t) - 1;
         let txns = &mut self.table.txns;
-        txns.retain(|txn| txn.st <= t);
+        txns.retain(|txn| *self.advanced.get(&txn.id).unwrap_or(&txn.st) <= t);
         for lost in txns.iter_mut().filter(|txn| txn.ct() >= Some(t)) {
             lost.outcome = Outcome::Aborted;
         }

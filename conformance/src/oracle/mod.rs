@@ -14,6 +14,7 @@
 //! | `judge.rs` | steps the machine, and has the spec confirm and audit it |
 //! | `race.rs` | does so for racing clients |
 //! | `ledger.rs` | answers the machine's questions |
+//! | `traced.rs` | does so while it writes the spec's trace, to confirm and tell of a violation |
 //! | `index.rs` | knows each key's value at each snapshot, and the write conflicts |
 //! | `order.rs`, `graph.rs`, `cycle.rs` | find a cycle of dependencies |
 //! | `table.rs`, `keys.rs`, `change.rs` | hold transactions compactly |
@@ -30,6 +31,7 @@ pub(crate) mod order;
 pub mod race;
 pub(crate) mod table;
 mod tally;
+mod traced;
 
 pub use self::judge::Judge;
 pub(crate) use self::tally::Situation;

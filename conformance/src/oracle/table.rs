@@ -5,6 +5,7 @@ use std::ops::Range;
 use cobbledb_spec::{Effect, Isolation, KeyRange, Op, Outcome, Timestamp, Transaction, Value};
 
 use super::change::{Change, Held};
+use super::index::Rank;
 use super::keys::{KeyId, Keys, Names, narrow};
 
 /// A transaction's place in [`Table::txns`].
@@ -62,6 +63,9 @@ pub(crate) enum Step {
         entries: u32,
     },
     Update(KeyId, Change),
+    /// The reads that follow see this many commits. A recorded history has none of these two.
+    Advance(Rank),
+    Skip(KeyId, Option<Change>),
 }
 
 /// The counterpart of `KeyRange`.
@@ -118,7 +122,8 @@ impl Batch {
                     let step = Step::Update(self.keys.push(key), self.change(effect));
                     self.steps.push(step);
                 }
-                _ => unreachable!("the spec and the harness are released together"),
+                // A history has one snapshot a transaction, and says what was written.
+                _ => {}
             }
         }
         let Transaction { id, client, isolation, st, outcome, .. } = *txn;
@@ -138,7 +143,8 @@ impl Table {
         let renumber = |key: &mut KeyId| *key = numbers[*key as usize];
         for step in &mut batch.steps {
             match step {
-                Step::Read(key, _) | Step::Update(key, _) => renumber(key),
+                Step::Read(key, _) | Step::Update(key, _) | Step::Skip(key, _) => renumber(key),
+                Step::Advance(_) => {}
                 Step::Scan { bounds, .. } => bounds.iter_mut().flatten().for_each(renumber),
             }
             if let Step::Read(_, held) | Step::Update(_, Change::Assign(held)) = step
@@ -202,6 +208,7 @@ impl Table {
         let op = |(step, entries): (Step, &[Step])| {
             Some(match step {
                 Step::Read(key, _) | Step::Update(key, _) if !wanted(key) => return None,
+                Step::Advance(_) | Step::Skip(..) => return None,
                 Step::Read(key, held) => Op::Get(name(key), self.value(held)),
                 Step::Update(key, Change::Incr(by)) => Op::Update(name(key), Effect::Incr(by)),
                 Step::Update(key, Change::Assign(held)) => {

@@ -8,7 +8,8 @@ use serde::{Serialize, Serializer};
 
 use self::Situation::*;
 use super::change::Held;
-use super::ledger::Indexed;
+use super::index::Rank;
+use super::ledger::{Indexed, Running};
 use crate::protocol::named_enum;
 
 named_enum! {
@@ -38,6 +39,10 @@ named_enum! {
         Crash "crash"
         CrashedCommitKept "crashed_commit_kept"
         CrashedCommitLost "crashed_commit_lost"
+        MoveAfterMaintenance "move_after_maintenance"
+        PrefixEndingInFf "prefix_ending_in_0xff"
+        RangeDeleteUnderSnapshot "range_delete_under_a_snapshot"
+        DroppedSpace "dropped_space"
         PowerLoss "power_loss"
         PowerLossInRecovery "power_loss_in_recovery"
         FailedCall "failed_call"
@@ -53,7 +58,7 @@ named_enum! {
 const MANY: usize = 1000;
 
 /// Counts of what a run did. Tallies of separate runs add up.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Tally {
     /// The cases started.
@@ -66,6 +71,12 @@ pub struct Tally {
     pub conflicts: u64,
     #[serde(serialize_with = "by_name")]
     situations: [u64; Situation::ALL.len()],
+}
+
+impl Default for Tally {
+    fn default() -> Self {
+        Self { cases: 0, steps: 0, commits: 0, conflicts: 0, situations: [0; _] }
+    }
 }
 
 impl Tally {
@@ -84,18 +95,39 @@ impl Tally {
 
     /// Counts what `event` reaches, from the `state` before it.
     pub(crate) fn observe(&mut self, state: &State<Indexed>, event: &Event) {
-        let Event::Call(request, answer) = event else { return };
+        if let Event::Call(request, answer) = event {
+            self.observe_call(state, request, answer);
+        }
+    }
+
+    fn observe_call(&mut self, state: &State<Indexed>, request: &Request, answer: &Answer) {
         match (answer, request) {
             (Answer::Done, Request::Begin { snapshot_of: Some(of), .. }) => {
                 self.note(OldSnapshot, state.snapshot(*of) < state.newest());
             }
             (Answer::Done, Request::Op(txn, op)) => self.observe_op(state, *txn, op),
+            (Answer::Done, Request::Move(txn, ..)) => {
+                self.note(MoveAfterMaintenance, state.overlaps_maintenance(*txn));
+            }
+            (Answer::Done, Request::DeleteRange(txn, ..)) => {
+                self.note(RangeDeleteUnderSnapshot, state.has_company(*txn));
+            }
+            (Answer::Done, Request::Single(txn, parts)) => {
+                parts.iter().for_each(|part| self.observe_call(state, part, answer));
+                self.commits += u64::from(request.updates());
+                self.note(OverlappingCommit, request.updates() && state.has_company(*txn));
+                self.note(WideCommit, parts.len() >= MANY);
+            }
+            (Answer::Invalid, _) => self.note(InvertedScan, true),
             (Answer::Done, Request::Commit(txn)) if state.has_updates(*txn) => {
                 self.observe_commit(state, *txn);
             }
             (Answer::Conflict, _) => {
                 self.conflicts += 1;
-                self.note(EarlyConflict, !matches!(request, Request::Commit(_)));
+                self.note(
+                    EarlyConflict,
+                    !matches!(request, Request::Commit(_) | Request::Single(..)),
+                );
             }
             _ => self.note(OldSnapshotRefused, *answer == Answer::SnapshotTooOld),
         }
@@ -106,17 +138,21 @@ impl Tally {
         match op {
             Op::Get(key, _) => {
                 let Some(key) = table.keys.find(key) else { return };
-                let txn = &running[&id];
-                let (seen, is_old) = (index.at(key, txn.st), index.is_stale(key, txn.st));
+                let single = Running::at(state.newest());
+                let (txn, st) = (running.get(&id).unwrap_or(&single), state.reads_at(id).0 as Rank);
+                let (seen, is_old) = (index.at(key, st), index.is_stale(key, st));
                 self.note(OwnUpdateRead, txn.own.0.contains_key(&key));
                 self.note(DeletedKeyRead, seen.ct > 0 && seen.value == Held::Nothing);
                 self.note(RecoveredRead, (1..state.recovered().0).contains(&seen.ct.into()));
                 self.note(OldVersionRead, is_old);
-                self.note(OldVersionReadAfterMaintenance, is_old && state.overlaps_maintenance(id));
+                self.note(
+                    OldVersionReadAfterMaintenance,
+                    is_old && state.is_running(id) && state.overlaps_maintenance(id),
+                );
             }
             Op::Scan(range, entries) => {
                 let passed = entries.len() + MANY - 1;
-                self.note(InvertedScan, range.to.is_some() && range.from >= range.to);
+                self.note(InvertedScan, range.is_inverted());
                 self.note(LongScan, entries.len() >= MANY);
                 if table.keys.len() > passed {
                     self.note(TombstoneScan, ledger.keys(range).nth(passed).is_some());

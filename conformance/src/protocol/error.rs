@@ -60,6 +60,9 @@ pub enum SubjectError {
     SnapshotTooOld,
     /// Anything else. To a valid step, this is a violation.
     Failed(String),
+    /// The bounds of a scan or a range delete are equal or the wrong way round, and the engine turns
+    /// them down. The transaction goes on.
+    Invalid,
 }
 
 impl SubjectError {
@@ -84,6 +87,7 @@ impl fmt::Display for SubjectError {
         match self {
             Self::Conflict => f.write_str("conflict"),
             Self::SnapshotTooOld => f.write_str("snapshot too old"),
+            Self::Invalid => f.write_str("invalid"),
             Self::Failed(message) => write!(f, "failed: {message}"),
         }
     }

@@ -6,8 +6,8 @@ use cobbledb_spec::machine::{Refusals, Terms};
 use cobbledb_spec::{Isolation, MergeRule};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::named_enum;
 use super::unknown::{Unknown, Watched};
+use super::{Error, Reads, named_enum, show};
 
 named_enum! {
     /// A kind of step that a subject takes, or a promise that it makes.
@@ -52,6 +52,22 @@ named_enum! {
         /// Once a file call has failed it may fail or exit, but gives no wrong value, and the next open
         /// on a sound disk has every acknowledged commit.
         SurvivesIoErrors "survives_io_errors"
+        /// Is told at each `begin` whether the transaction may update.
+        ReadOnlyBegin "read_only_begin"
+        /// Takes gets, scans and updates outside any transaction.
+        SingleSteps "single_steps"
+        /// Takes `batch`.
+        Batch "batch"
+        /// Takes scans by prefix.
+        PrefixScan "prefix_scan"
+        /// Takes `delete_range`.
+        DeleteRange "delete_range"
+        /// Has cursors that take entries from the front, and with `ReverseScan` from the back.
+        Iterators "iterators"
+        /// Has cursors that go to the first, last, next or previous entry, and seek.
+        Cursors "cursors"
+        /// Has key spaces, which can be created and dropped.
+        Keyspaces "keyspaces"
     }
 }
 
@@ -71,6 +87,20 @@ impl Serialize for Feature {
     }
 }
 
+/// What a subject's `begin` gives.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Transactions {
+    /// A transaction that reads and updates.
+    #[default]
+    ReadWrite,
+    /// Only a snapshot. Updates come as single steps and batches.
+    ReadOnly,
+    /// There is no `begin`.
+    None,
+}
+
 /// A subject's name, level, features and limits.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -83,7 +113,7 @@ pub struct Hello {
     #[serde(default, deserialize_with = "known_features")]
     pub features: BTreeSet<Feature>,
     /// How it combines concurrent updates of a key.
-    #[serde(default, skip_serializing_if = "is_observed_reset")]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub merge: MergeRule,
     /// The longest key or scan bound that it takes.
     #[serde(default = "default_limit::<KEY_BYTES>")]
@@ -94,6 +124,12 @@ pub struct Hello {
     /// The most bytes of keys and values that one transaction may update.
     #[serde(default = "default_limit::<TXN_BYTES>")]
     pub max_txn_bytes: usize,
+    /// What its `begin` gives.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub transactions: Transactions,
+    /// Which commits its reads see. At `read_committed` it is the latest, whatever this says.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reads: Reads,
 }
 
 const KEY_BYTES: usize = 1 << 10;
@@ -112,6 +148,8 @@ impl Hello {
             max_key_bytes: KEY_BYTES,
             max_value_bytes: VALUE_BYTES,
             max_txn_bytes: TXN_BYTES,
+            transactions: Transactions::default(),
+            reads: Reads::default(),
         }
     }
 
@@ -149,6 +187,42 @@ impl Hello {
         Self { max_txn_bytes, ..self }
     }
 
+    /// Sets what its `begin` gives.
+    #[must_use]
+    pub fn transactions(self, transactions: Transactions) -> Self {
+        Self { transactions, ..self }
+    }
+
+    /// Sets which commits its reads see.
+    #[must_use]
+    pub fn reads(self, reads: Reads) -> Self {
+        Self { reads, ..self }
+    }
+
+    pub(crate) fn reads_latest(&self) -> bool {
+        self.reads == Reads::Latest || self.isolation == Isolation::ReadCommitted
+    }
+
+    /// Checks that what it says makes a store, which can be held to the level `held`.
+    pub(crate) fn validate(&self, held: Option<Isolation>) -> Result<(), Error> {
+        let levels = [self.isolation].into_iter().chain(held);
+        let of_snapshots =
+            { levels }.find(|it| matches!(it, Isolation::Causal | Isolation::Snapshot));
+        let locks = self.reads == Reads::Latest && self.isolation != Isolation::ReadCommitted;
+        let cause = match (self.transactions, of_snapshots) {
+            (_, Some(level)) if locks => {
+                format!("says that its reads are `latest`, but those at `{level}` see a snapshot")
+            }
+            _ if self.has(Feature::SingleSteps) => return Ok(()),
+            (Transactions::None, _) => "has no transactions, so it needs `single_steps`".into(),
+            (Transactions::ReadOnly, _) if !self.has(Feature::Batch) => {
+                "has only transactions that read, so it needs `single_steps` or `batch`".into()
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::Usage(format!("{} {cause}", show::text(&self.name))))
+    }
+
     /// Whether it has `feature`.
     pub fn has(&self, feature: Feature) -> bool {
         self.features.contains(&feature)
@@ -172,7 +246,14 @@ impl Hello {
         Terms {
             held: held.unwrap_or(self.isolation),
             claimed: self.isolation,
-            rule: self.merge,
+            rule: if self.isolation == Isolation::ReadCommitted {
+                MergeRule::CommitOrder
+            } else {
+                self.merge
+            },
+            reads: if self.reads_latest() { Reads::Latest } else { Reads::Snapshot },
+            old_snapshots: self.has(Feature::OldSnapshots),
+            mixed_isolation: self.has(Feature::MixedIsolation),
             refusals: if is_exact { Refusals::OnConflict } else { Refusals::OnOverlap },
             wrapping: self.has(Feature::Wrapping),
             ..Terms::default()
@@ -184,8 +265,8 @@ fn default_limit<const BYTES: usize>() -> usize {
     BYTES
 }
 
-fn is_observed_reset(rule: &MergeRule) -> bool {
-    *rule == MergeRule::ObservedReset
+fn is_default<T: Default + PartialEq>(field: &T) -> bool {
+    *field == T::default()
 }
 
 /// A subject may be newer than the harness, so a feature without a name here is passed over.

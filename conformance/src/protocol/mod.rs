@@ -3,21 +3,29 @@
 mod campaign;
 mod cause;
 mod error;
+mod fit;
+mod grammar;
 mod hello;
 pub(crate) mod json;
+mod meaning;
 mod names;
+mod parts;
 mod scenario;
 pub(crate) mod show;
 mod step;
 pub(crate) mod unknown;
 
+pub use cobbledb_spec::machine::{Reads, Way};
+
 pub use self::campaign::Campaign;
 pub(crate) use self::cause::{Cause, Exit, Kind, Stage};
 pub use self::error::{Error, SubjectError, SubjectResult};
-pub use self::hello::{Feature, Hello};
+pub(crate) use self::grammar::Grammar;
+pub use self::hello::{Feature, Hello, Transactions};
+pub(crate) use self::meaning::Meaning;
 pub(crate) use self::names::named_enum;
 pub use self::scenario::Scenario;
-pub use self::step::{Begin, Reply, Step};
+pub use self::step::{Begin, Reply, Step, Update};
 
 /// The version that `hello` announces.
 pub(crate) const VERSION: u64 = 1;

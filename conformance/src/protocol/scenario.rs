@@ -10,9 +10,9 @@ use cobbledb_spec::Isolation;
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
-use super::json::{Request, write_step};
+use super::json::{Request, entry_json, entry_reply, write_step};
 use super::unknown::{Unknown, UnknownWords, Watched};
-use super::{Campaign, Error, Feature, Hello, Reply, Step, SubjectError};
+use super::{Campaign, Error, Grammar, Reply, Step, SubjectError};
 
 /// Room for a value of 64 MiB in hex.
 const MAX_LINE_BYTES: usize = 130 << 20;
@@ -79,7 +79,9 @@ impl Scenario {
         let mut is_first = true;
         while let Some(line) = reader.next_line()? {
             let Watched(request, unknown) = line.parse::<Watched<Request>>()?;
-            scenario.unknown.add(line.number(), unknown);
+            scenario
+                .unknown
+                .add(line.number(), unknown.into_iter().chain(request.unknown_inside()));
             let added = match request {
                 header if header.op == "scenario" && is_first => {
                     (scenario.isolation, scenario.attempts) = (header.isolation, header.attempts);
@@ -96,7 +98,11 @@ impl Scenario {
             }
             is_first = false;
         }
-        scenario.check_transactions()?;
+        scenario.number_single_steps();
+        let mut grammar = Grammar::default();
+        for (index, step) in scenario.steps.iter().enumerate() {
+            grammar.take(step).map_err(|cause| scenario.error(index, cause))?;
+        }
         Ok(scenario)
     }
 
@@ -118,80 +124,18 @@ impl Scenario {
         Ok(())
     }
 
-    /// Checks that each transaction begins once, and has no step outside its life.
-    fn check_transactions(&self) -> Result<(), Error> {
-        let (mut begun, mut running) = (BTreeSet::new(), BTreeSet::new());
-        for (index, step) in self.steps.iter().enumerate() {
-            let wrong = |txn, cause| Err(self.error(index, format!("transaction {txn} {cause}")));
-            match (step, step.txn()) {
-                (Step::Begin(begin), Some(txn)) => {
-                    if let Some(of) = begin.snapshot_of.filter(|of| !begun.contains(of)) {
-                        return wrong(of, "has not begun, so it has no snapshot");
-                    } else if !begun.insert(txn) {
-                        return wrong(txn, "has begun before: give each its own number");
-                    }
-                    running.insert(txn);
-                }
-                (_, Some(txn)) if !begun.contains(&txn) => return wrong(txn, "has not begun"),
-                (_, Some(txn)) if !running.contains(&txn) => return wrong(txn, "has ended"),
-                (Step::Commit { txn, .. } | Step::Abort { txn }, _) => _ = running.remove(txn),
-                _ => {}
-            }
-            if step.restarts() {
-                running.clear();
-            }
-        }
-        Ok(())
+    /// Gives each step that stands alone the lowest number that is free.
+    fn number_single_steps(&mut self) {
+        let named = self.steps.iter().filter(|step| !step.stands_alone());
+        let taken = BTreeSet::from_iter(named.filter_map(Step::txn));
+        let alone = self.steps.iter_mut().filter(|step| step.stands_alone());
+        let free = (1..).filter(|txn| !taken.contains(txn));
+        alone.filter_map(Step::txn_mut).zip(free).for_each(|(txn, free)| *txn = free);
     }
 
-    /// Checks that a subject can take these steps, and marks the writers if it has only one.
-    pub(crate) fn fit(&mut self, hello: &Hello) -> Result<(), Error> {
-        let single_writer = hello.has(Feature::SingleWriter);
-        if single_writer {
-            let updates = self.steps.iter().filter(|step| step.updated_key().is_some());
-            let writers: BTreeSet<u64> = updates.filter_map(Step::txn).collect();
-            for step in &mut self.steps {
-                if let Step::Begin(begin) = step {
-                    begin.write |= writers.contains(&begin.txn);
-                }
-            }
-        }
-        let (mut writer, mut sizes) = (None, BTreeMap::new());
-        for (index, step) in self.steps.iter().enumerate() {
-            let unfit = |cause: String| Err(self.error(index, format!("{} {cause}", hello.name)));
-            if let Some(feature) = step.needs().find(|&feature| !hello.has(feature)) {
-                return unfit(format!("lacks the feature `{feature}`, which this step needs"));
-            }
-            let size = sizes.entry(step.txn()).or_insert(0);
-            *size += step.updated_bytes();
-            let key = step.keys().map(Vec::len).max().unwrap_or_default();
-            let value = match step {
-                Step::Put { value, .. } => value.as_bytes().map_or(0, <[u8]>::len),
-                _ => 0,
-            };
-            for (what, bytes, limit) in [
-                ("key", key, hello.max_key_bytes),
-                ("value", value, hello.max_value_bytes),
-                ("transaction", *size, hello.max_txn_bytes),
-            ] {
-                if bytes > limit {
-                    return unfit(format!(
-                        "limits a {what} to {limit} bytes, and this has {bytes}"
-                    ));
-                }
-            }
-            match step {
-                Step::Begin(begin) if single_writer && begin.write => {
-                    if let Some(other) = writer.replace(begin.txn) {
-                        return unfit(format!("is `single_writer`, and {other} is still running"));
-                    }
-                }
-                _ if step.restarts() => writer = None,
-                Step::Commit { txn, .. } | Step::Abort { txn } => _ = writer.take_if(|w| w == txn),
-                _ => {}
-            }
-        }
-        Ok(())
+    /// Whether it was read from a file.
+    pub(crate) fn is_file(&self) -> bool {
+        self.file.is_some()
     }
 
     /// An error at a step, which names its line if it came from a file.
@@ -215,12 +159,31 @@ impl Scenario {
 /// The fields of a `line` that belong to other ops than its `step`'s, such as a `value` on a `get`.
 fn misplaced(line: &str, step: &Step) -> Vec<Unknown> {
     use serde_json::Value::{Bool, Null};
-    const FIELDS: [&str; 9] =
-        ["key", "value", "by", "from", "to", "reverse", "crash", "isolation", "snapshot_of"];
+    const FIELDS: [&str; 14] = [
+        "key",
+        "value",
+        "by",
+        "from",
+        "to",
+        "reverse",
+        "crash",
+        "isolation",
+        "snapshot_of",
+        "prefix",
+        "cursor",
+        "way",
+        "space",
+        "updates",
+    ];
     let given = serde_json::from_str(line).unwrap_or(Null);
     let kept = serde_json::to_value(step).unwrap_or(Null);
-    let is_lost =
-        |field: &&str| !matches!(given[field], Null | Bool(false)) && kept[field].is_null();
+    // Space 0 goes without saying, and a cursor has only one.
+    let is_implied = |field: &str| {
+        field == "space" && (given[field] == 0 || matches!(step.op(), "move" | "close"))
+    };
+    let is_lost = |field: &&str| {
+        !matches!(given[field], Null | Bool(false)) && kept[field].is_null() && !is_implied(field)
+    };
     FIELDS
         .into_iter()
         .filter(is_lost)
@@ -229,14 +192,20 @@ fn misplaced(line: &str, step: &Step) -> Vec<Unknown> {
 }
 
 fn expected_reply(step: &Step, expect: serde_json::Value) -> Result<Reply, String> {
-    let reply = match step {
+    let reply = match step.bare() {
         Step::Get { .. } => serde_json::from_value(expect).map(|Json(value)| Reply::Value(value)),
-        Step::Scan { .. } => serde_json::from_value(expect).map(|Json(all)| Reply::Entries(all)),
-        Step::Commit { crash: true, .. } => return Err("a crash leaves the outcome open".into()),
-        Step::Commit { .. } if expect == "ok" => Ok(Reply::Done),
-        Step::Commit { .. } if expect == "conflict" => Ok(Reply::Error(SubjectError::Conflict)),
-        Step::Commit { .. } => return Err("a commit is \"ok\" or \"conflict\"".into()),
-        _ => return Err("only a get, a scan or a commit can have one".into()),
+        Step::Move { .. } => serde_json::from_value(expect).map(entry_reply),
+        Step::Scan { .. } | Step::PrefixScan { .. } => {
+            serde_json::from_value(expect).map(|Json(all)| Reply::Entries(all))
+        }
+        _ if step.crashes() => return Err("a crash leaves the outcome open".into()),
+        _ if step.commits() && expect == "ok" => Ok(Reply::Done),
+        _ if step.commits() && expect == "conflict" => Ok(Reply::Error(SubjectError::Conflict)),
+        _ if step.commits() => return Err("a commit is \"ok\" or \"conflict\"".into()),
+        _ => return Err(
+            "only a get, a scan or a commit can have one, or a move, a batch or a single update"
+                .into(),
+        ),
     };
     reply.map_err(|error| error.to_string())
 }
@@ -265,6 +234,7 @@ impl Serialize for StepLine<'_> {
             Some(Reply::Done) => object.serialize_entry("expect", "ok")?,
             Some(Reply::Error(_)) => object.serialize_entry("expect", "conflict")?,
             Some(Reply::Value(value)) => object.serialize_entry("expect", &Json(value))?,
+            Some(Reply::Entry(entry)) => object.serialize_entry("expect", &entry_json(entry))?,
             Some(Reply::Entries(entries)) => object.serialize_entry("expect", &Json(entries))?,
         }
         object.end()

@@ -28,8 +28,11 @@ pub(crate) fn range(range: &KeyRange) -> String {
     format!("{}..{}", bound(&range.from), bound(&range.to))
 }
 
+pub(crate) fn entry((key, held): &(Key, Value)) -> String {
+    format!("{}: {}", bytes(key), value(Some(held)))
+}
+
 pub(crate) fn entries(entries: &[(Key, Value)]) -> String {
-    let entry = |(key, held): &(Key, Value)| format!("{}: {}", bytes(key), value(Some(held)));
     let mut shown: Vec<String> = entries.iter().take(MAX_ENTRIES).map(entry).collect();
     if entries.len() > MAX_ENTRIES {
         shown.push(format!("and {} more", entries.len() - MAX_ENTRIES));

@@ -2,12 +2,15 @@
 
 use std::fmt;
 
-use cobbledb_spec::machine::{Answer, Event, Request};
-use cobbledb_spec::{Effect, Isolation, Key, KeyRange, Op, Value};
+use cobbledb_spec::machine::Way;
+use cobbledb_spec::{Isolation, Key, KeyRange, Value};
 
-use super::{Feature, SubjectError, show};
+use super::{SubjectError, show};
 
-/// One thing that the harness asks of a subject. `txn` is always a transaction's number.
+/// One thing that the harness asks of a subject.
+///
+/// `txn` is always a transaction's number. A step that is a transaction of its own has one too, which
+/// names it in reports, and is neither sent nor written to a file.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each variant's sentence names its fields")]
@@ -38,6 +41,26 @@ pub enum Step {
     Crash,
     /// Asks the store to make every commit so far safe from a power loss.
     Sync,
+    /// Reads the keys that begin with `prefix`, descending if `reverse`.
+    PrefixScan { txn: u64, prefix: Key, reverse: bool },
+    /// Deletes every key in `range`, present or not.
+    DeleteRange { txn: u64, range: KeyRange },
+    /// Opens the cursor with the number `cursor` over `range`.
+    Cursor { txn: u64, cursor: u64, range: KeyRange },
+    /// Moves `cursor` that `way`, and reads the entry there.
+    Move { txn: u64, cursor: u64, way: Way },
+    /// Closes `cursor`.
+    Close { txn: u64, cursor: u64 },
+    /// Commits `updates`, in order, as a transaction of its own. `crash` is as for a commit.
+    Batch { txn: u64, updates: Vec<Update>, crash: bool },
+    /// Creates `space`, as a transaction of its own.
+    CreateSpace { txn: u64, space: u64 },
+    /// Drops `space`, as a transaction of its own.
+    DropSpace { txn: u64, space: u64 },
+    /// A get, a scan or an update, as a transaction of its own.
+    Single(Box<Step>),
+    /// A step with a key or a range, a flush or a compaction, in this space.
+    InSpace(u64, Box<Step>),
 }
 
 /// How a transaction starts.
@@ -50,7 +73,8 @@ pub struct Begin {
     pub snapshot_of: Option<u64>,
     /// Its own level, or `None` for the subject's.
     pub isolation: Option<Isolation>,
-    /// Whether it will update. Only a subject with [`Feature::SingleWriter`] is told.
+    /// Whether it may update. Only a subject with `Feature::SingleWriter` or `Feature::ReadOnlyBegin`
+    /// is told.
     pub write: bool,
 }
 
@@ -61,187 +85,99 @@ impl Begin {
     }
 }
 
-impl Step {
-    /// The transaction that the step belongs to, if any.
-    pub fn txn(&self) -> Option<u64> {
-        match *self {
-            Self::Begin(Begin { txn, .. })
-            | Self::Get { txn, .. }
-            | Self::Put { txn, .. }
-            | Self::Delete { txn, .. }
-            | Self::Incr { txn, .. }
-            | Self::Scan { txn, .. }
-            | Self::Commit { txn, .. }
-            | Self::Abort { txn } => Some(txn),
-            Self::Flush | Self::Compact | Self::Sync | Self::Reopen | Self::Crash => None,
-        }
+/// A put or a delete in a batch.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Update {
+    /// The space of its key.
+    pub space: u64,
+    /// The key.
+    pub key: Key,
+    /// The value to put, or `None` to delete.
+    pub value: Option<Value>,
+}
+
+impl Update {
+    /// An update in space 0.
+    pub fn new(key: impl Into<Key>, value: Option<Value>) -> Self {
+        Self { space: 0, key: key.into(), value }
     }
 
-    /// The step's `op` in JSON.
-    pub fn op(&self) -> &'static str {
-        match self {
-            Self::Begin(_) => "begin",
-            Self::Get { .. } => "get",
-            Self::Put { .. } => "put",
-            Self::Delete { .. } => "delete",
-            Self::Incr { .. } => "incr",
-            Self::Scan { .. } => "scan",
-            Self::Commit { .. } => "commit",
-            Self::Abort { .. } => "abort",
-            Self::Flush => "flush",
-            Self::Compact => "compact",
-            Self::Sync => "sync",
-            Self::Reopen => "reopen",
-            Self::Crash => "crash",
-        }
-    }
-
-    /// What it means to the spec. A reopen or a crash ends in an open.
-    pub(crate) fn request(&self) -> Request {
-        match self.clone() {
-            Self::Begin(Begin { txn, isolation, snapshot_of, .. }) => {
-                Request::Begin { txn, isolation, snapshot_of }
-            }
-            Self::Get { txn, key } => Request::Op(txn, Op::Get(key, None)),
-            Self::Scan { txn, range, .. } => Request::Op(txn, Op::Scan(range, Vec::new())),
-            Self::Put { txn, key, value } => {
-                Request::Op(txn, Op::Update(key, Effect::assign(value)))
-            }
-            Self::Delete { txn, key } => Request::Op(txn, Op::Update(key, Effect::DELETE)),
-            Self::Incr { txn, key, by } => Request::Op(txn, Op::Update(key, Effect::Incr(by))),
-            Self::Commit { txn, .. } => Request::Commit(txn),
-            Self::Abort { txn } => Request::Abort(txn),
-            Self::Flush => Request::Flush,
-            Self::Compact => Request::Compact,
-            Self::Sync => Request::Sync,
-            Self::Reopen | Self::Crash => Request::Open(None),
-        }
-    }
-
-    /// Its `request` and `reply` as one event. What was read moves there, and leaves `Reply::Done`.
-    pub(crate) fn event(&self, mut request: Request, reply: &mut Reply) -> Event {
-        let answer = match reply {
-            Reply::Error(SubjectError::Conflict) => Answer::Conflict,
-            Reply::Error(SubjectError::SnapshotTooOld) => Answer::SnapshotTooOld,
-            Reply::Error(SubjectError::Failed(_)) => Answer::Failed,
-            _ => Answer::Done,
+    /// The same as a step of `txn`.
+    pub(crate) fn step(&self, txn: u64) -> Step {
+        let Self { space, key, value } = self.clone();
+        let step = match value {
+            Some(value) => Step::Put { txn, key, value },
+            None => Step::Delete { txn, key },
         };
-        if let (Request::Op(_, op), Answer::Done) = (&mut request, answer) {
-            match (op, std::mem::replace(reply, Reply::Done)) {
-                (Op::Get(_, read), Reply::Value(value)) => *read = value,
-                (Op::Scan(_, read), Reply::Entries(entries)) => *read = self.ascending(entries),
-                _ => {}
-            }
-        }
-        Event::Call(request, answer)
+        step.in_space(space)
     }
 
-    /// The reply to this step, which is the read `op`.
-    pub(crate) fn reply(&self, op: &Op) -> Reply {
-        match op {
-            Op::Get(_, value) => Reply::Value(value.clone()),
-            Op::Scan(_, entries) => Reply::Entries(self.ascending(entries.clone())),
-            _ => Reply::Done,
-        }
-    }
-
-    /// Turns entries round if it is a reverse scan.
-    fn ascending<T>(&self, mut entries: Vec<T>) -> Vec<T> {
-        if matches!(self, Self::Scan { reverse: true, .. }) {
-            entries.reverse();
-        }
-        entries
-    }
-
-    pub(crate) fn is_read(&self) -> bool {
-        matches!(self, Self::Get { .. } | Self::Scan { .. })
-    }
-
-    /// The key that it updates, if it is an update.
-    pub(crate) fn updated_key(&self) -> Option<&Key> {
-        match self {
-            Self::Put { key, .. } | Self::Delete { key, .. } | Self::Incr { key, .. } => Some(key),
-            _ => None,
-        }
-    }
-
-    /// What it adds to the size of its transaction.
-    pub(crate) fn updated_bytes(&self) -> usize {
-        match self {
-            Self::Put { key, value: Value::Bytes(value), .. } => key.len() + value.len(),
-            Self::Put { key, .. } | Self::Incr { key, .. } => key.len() + size_of::<i64>(),
-            Self::Delete { key, .. } => key.len(),
-            _ => 0,
-        }
-    }
-
-    /// Whether it ends every running transaction.
-    pub(crate) fn restarts(&self) -> bool {
-        matches!(self, Self::Reopen | Self::Crash | Self::Commit { crash: true, .. })
-    }
-
-    /// Its key, or the bounds that it has.
-    pub(crate) fn keys(&self) -> impl Iterator<Item = &Key> {
-        let keys = match self {
-            Self::Get { key, .. } => [Some(key), None],
-            Self::Scan { range, .. } => [range.from.as_ref(), range.to.as_ref()],
-            _ => [self.updated_key(), None],
+    /// The update that `step` makes, if it is a put or a delete.
+    pub(crate) fn of(step: &Step) -> Option<Self> {
+        let (key, value) = match step.bare().clone() {
+            Step::Put { key, value, .. } => (key, Some(value)),
+            Step::Delete { key, .. } => (key, None),
+            _ => return None,
         };
-        keys.into_iter().flatten()
-    }
-
-    /// The features without which a subject cannot be sent this step.
-    pub(crate) fn needs(&self) -> impl Iterator<Item = Feature> {
-        let is_binary = |bytes: &[u8]| str::from_utf8(bytes).is_err();
-        let own = match self {
-            Self::Begin(begin) => [
-                begin.snapshot_of.map(|_| Feature::OldSnapshots),
-                begin.isolation.map(|_| Feature::MixedIsolation),
-            ],
-            Self::Put { value: Value::Bytes(bytes), .. } => {
-                [is_binary(bytes).then_some(Feature::Binary), None]
-            }
-            Self::Put { value: Value::Counter(_), .. } | Self::Incr { .. } => {
-                [Some(Feature::Incr), None]
-            }
-            Self::Delete { .. } => [Some(Feature::Delete), None],
-            Self::Scan { reverse: false, .. } => [Some(Feature::Scan), None],
-            Self::Scan { reverse: true, .. } => [Some(Feature::ReverseScan), None],
-            Self::Flush => [Some(Feature::Flush), None],
-            Self::Compact => [Some(Feature::Compact), None],
-            Self::Sync => [Some(Feature::Sync), None],
-            Self::Reopen => [Some(Feature::Persistent), None],
-            Self::Crash | Self::Commit { crash: true, .. } => [Some(Feature::SurvivesKill), None],
-            Self::Get { .. } | Self::Commit { .. } | Self::Abort { .. } => [None, None],
-        };
-        let binary = self.keys().any(|key| is_binary(key)).then_some(Feature::Binary);
-        own.into_iter().flatten().chain(binary)
+        Some(Self { space: step.space(), key, value })
     }
 }
 
 /// The step in a few words, with long keys and values cut short.
 impl fmt::Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if let Some(txn) = self.txn() {
-            write!(f, "T{txn} ")?;
+        self.txn().iter().try_for_each(|txn| write!(f, "T{txn} "))?;
+        if self.is_single() {
+            f.write_str("single ")?;
         }
-        f.write_str(self.op())?;
-        match self {
-            Self::Begin(begin) => {
-                begin.isolation.iter().try_for_each(|level| write!(f, " {level}"))?;
-                begin.snapshot_of.iter().try_for_each(|of| write!(f, " at the snapshot of T{of}"))
+        f.write_str(&self.words())
+    }
+}
+
+impl Step {
+    fn words(&self) -> String {
+        /// How many updates of a batch are shown.
+        const SHOWN: usize = 6;
+        let direction = |reverse: &bool| if *reverse { " in reverse" } else { "" };
+        let fields = match self.bare() {
+            Self::Begin(Begin { isolation, snapshot_of, .. }) => {
+                let old = snapshot_of.map(|of| format!(" at the snapshot of T{of}"));
+                isolation.map(|level| format!(" {level}")).into_iter().chain(old).collect()
             }
-            Self::Get { key, .. } | Self::Delete { key, .. } => write!(f, " {}", show::bytes(key)),
+            Self::Get { key, .. } | Self::Delete { key, .. } => format!(" {}", show::bytes(key)),
             Self::Put { key, value, .. } => {
-                write!(f, " {} = {}", show::bytes(key), show::value(Some(value)))
+                format!(" {} = {}", show::bytes(key), show::value(Some(value)))
             }
-            Self::Incr { key, by, .. } => write!(f, " {} by {by}", show::bytes(key)),
+            Self::Incr { key, by, .. } => format!(" {} by {by}", show::bytes(key)),
             Self::Scan { range, reverse, .. } => {
-                write!(f, " {}{}", show::range(range), if *reverse { " in reverse" } else { "" })
+                format!(" {}{}", show::range(range), direction(reverse))
             }
-            Self::Commit { crash: true, .. } => f.write_str(", and crash before the reply"),
-            _ => Ok(()),
-        }
+            Self::PrefixScan { prefix, reverse, .. } => {
+                format!(" prefix {}{}", show::bytes(prefix), direction(reverse))
+            }
+            Self::DeleteRange { range, .. } => format!(" {}", show::range(range)),
+            Self::Cursor { cursor, range, .. } => format!(" C{cursor} over {}", show::range(range)),
+            Self::Move { cursor, way: Way::Seek(key), .. } => {
+                format!(" C{cursor} seek {}", show::bytes(key))
+            }
+            Self::Move { cursor, way, .. } => format!(" C{cursor} {}", way.name()),
+            Self::Close { cursor, .. } => format!(" C{cursor}"),
+            Self::Batch { updates, .. } => {
+                let shown = updates.iter().take(SHOWN).map(|update| update.step(0).words());
+                let more = updates.len().checked_sub(SHOWN).filter(|&more| more > 0);
+                let all = Vec::from_iter(shown.chain(more.map(|more| format!("and {more} more"))));
+                format!(" [{}]", all.join(", "))
+            }
+            Self::CreateSpace { space, .. } | Self::DropSpace { space, .. } => format!(" {space}"),
+            _ => String::new(),
+        };
+        let space = match self.space() {
+            0 => String::new(),
+            space => format!(" in space {space}"),
+        };
+        let crash = if self.crashes() { ", and crash before the reply" } else { "" };
+        format!("{}{fields}{space}{crash}", self.op())
     }
 }
 
@@ -257,6 +193,8 @@ pub enum Reply {
     Entries(Vec<(Key, Value)>),
     /// The step was refused, or failed.
     Error(SubjectError),
+    /// What a `move` came to.
+    Entry(Option<(Key, Value)>),
 }
 
 impl fmt::Display for Reply {
@@ -265,6 +203,8 @@ impl fmt::Display for Reply {
             Self::Done => f.write_str("ok"),
             Self::Value(value) => f.write_str(&show::value(value.as_ref())),
             Self::Entries(entries) => f.write_str(&show::entries(entries)),
+            Self::Entry(None) => f.write_str("no entry"),
+            Self::Entry(Some(entry)) => f.write_str(&show::entry(entry)),
             Self::Error(error) => f.write_str(&show::text(&error.to_string())),
         }
     }

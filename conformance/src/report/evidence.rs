@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use cobbledb_jsonl::Escaped;
 use cobbledb_spec::machine::{Violation, WrongRead};
-use cobbledb_spec::{Dependency, Effect, Key, Timestamp, Trace, Transaction, Value};
+use cobbledb_spec::{Dependency, Effect, Key, KeyRange, Timestamp, Trace, Transaction, Value};
 
 use super::focus::Focus;
 use super::html::{Html, html};
@@ -77,7 +77,8 @@ fn versions(focus: &Focus, txn: &Transaction, key: &Key, read: Option<&Option<Va
     }
     updates.sort_by_key(|(writer, _)| (writer.id == txn.id, writer.ct().unwrap_or(Timestamp::MAX)));
 
-    let counted = trace.contributors(key, txn.st);
+    let st = txn.snapshot_at(txn.ops.len());
+    let counted = trace.contributors(key, st);
     let winner = counted.first().filter(|first| first.effect.is_assignment()).map(|first| first.ct);
     let counted = BTreeSet::from_iter(counted.iter().map(|version| version.ct));
     let is_masked = txn.effect(key).is_some_and(|own| own.is_assignment());
@@ -86,8 +87,8 @@ fn versions(focus: &Focus, txn: &Transaction, key: &Key, read: Option<&Option<Va
         _ if writer.id == txn.id && read.is_some() => ("counts", "its own update, applied last"),
         _ if writer.id == txn.id => ("clashes", "committed last"),
         None => ("", "did not commit"),
-        Some(ct) if ct >= txn.st && read.is_none() => ("clashes", "committed after the snapshot"),
-        Some(ct) if ct >= txn.st => ("", "committed after the snapshot"),
+        Some(ct) if ct >= st && read.is_none() => ("clashes", "committed after the snapshot"),
+        Some(ct) if ct >= st => ("", "committed after the snapshot"),
         Some(_) if read.is_none() => ("", "in the snapshot"),
         Some(_) if is_masked => ("", "overwritten"),
         ct if ct == winner => ("counts", "the assignment that counts"),
@@ -136,7 +137,7 @@ fn versions(focus: &Focus, txn: &Transaction, key: &Key, read: Option<&Option<Va
         <code>ct</code> below {}.</p><table><tr><th>transaction<th>st<th>ct<th>update<th>to T{}{}</table>{}"#,
         show::bytes(key),
         txn.id,
-        txn.st,
+        st,
         txn.id,
         kept.iter().map(|&index| row(&updates[index])).collect::<Html>(),
         left_out(updates.len(), "updates"),
@@ -172,7 +173,11 @@ fn reason(trace: &Trace, a: &Transaction, b: &Transaction) -> Html {
 
 /// The keys of a scan, up to the first that should not be where it is.
 fn disorder(step: Option<&Step>, entries: &[(Key, Value)]) -> Html {
-    let Some(Step::Scan { range, reverse, .. }) = step else { return Html::default() };
+    let (range, reverse) = match step.map(Step::bare) {
+        Some(Step::Scan { range, reverse, .. }) => (range.clone(), reverse),
+        Some(Step::PrefixScan { prefix, reverse, .. }) => (KeyRange::prefix(prefix), reverse),
+        _ => return Html::default(),
+    };
     let fault = |index: usize| {
         let (key, before) =
             (&entries[index].0, index.checked_sub(1).map(|before| &entries[before].0));

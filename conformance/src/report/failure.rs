@@ -9,7 +9,7 @@ use cobbledb_spec::{Proposition, Trace};
 
 use super::hints;
 use super::page::page;
-use crate::protocol::{Cause, Error, Scenario, Step, show};
+use crate::protocol::{Cause, Error, Meaning, Scenario, Step, show};
 use crate::run::{Run, Sent};
 
 /// A run in which a subject broke the specification. `Display` tells the whole story.
@@ -23,6 +23,8 @@ pub struct Failure {
     pub(crate) events: Vec<Sent<'static>>,
     /// The same as transactions. Those still running count as aborted.
     pub(crate) trace: Trace,
+    /// How the trace and the cause name keys.
+    pub(crate) meaning: Meaning,
     pub(crate) cause: Cause,
     /// The end of the subject's standard error.
     pub(crate) log: String,
@@ -53,13 +55,19 @@ impl Failure {
         let mut scenario = case.clone();
         scenario.isolation = Some(terms.held);
         let events = run.transcript();
-        let notes = Vec::from_iter(hints::lock_wait(&cause, &events));
+        let mut notes = Vec::from_iter(hints::lock_wait(&cause, &events));
+        if run.meaning.has_spaces && cause.key().is_some() {
+            notes.push(
+                "Outside the steps, a key follows its space: \"2:a\" is \"a\" in space 2.".into(),
+            );
+        }
         Ok(Some(Self {
             subject: subject.to_owned(),
             terms,
             scenario,
             events,
             trace: run.judge.trace(),
+            meaning: run.meaning,
             cause,
             log: String::new(),
             notes,

@@ -50,7 +50,9 @@ impl<'a> Focus<'a> {
         }
         let steps = failure.events.iter().map(|event| &*event.step);
         let key = failure.cause.key();
-        let writes = steps.filter(|step| key.is_some() && step.updated_key() == key);
+        let writes = steps.filter(|step| {
+            step.updated_keys().any(|(space, its)| Some(&failure.meaning.key(space, its)) == key)
+        });
         let writers = writes.filter_map(Step::txn).collect();
         Self { failure, suspects, writers, lives: lives(&failure.events) }
     }
@@ -62,8 +64,10 @@ impl<'a> Focus<'a> {
 
     /// Whether `step` names the key at fault.
     pub(super) fn is_on_key(&self, step: &Step) -> bool {
-        !matches!(step, Step::Scan { .. })
-            && step.keys().any(|key| Some(key) == self.failure.cause.key())
+        let read = step.keys().filter(|_| step.op() == "get").map(|key| (step.space(), key));
+        let Failure { meaning, cause, .. } = self.failure;
+        read.chain(step.updated_keys())
+            .any(|(space, key)| Some(&meaning.key(space, key)) == cause.key())
     }
 
     pub(super) fn life(&self, txn: u64) -> Life {
@@ -143,8 +147,10 @@ fn lives(events: &[Sent<'_>]) -> HashMap<u64, Life> {
             });
             let fate = match (&**step, reply) {
                 (Step::Commit { .. }, Some(Reply::Done)) => Some(Fate::Committed),
-                (Step::Abort { .. }, Some(Reply::Done)) => Some(Fate::Aborted),
                 (_, Some(Reply::Error(SubjectError::Conflict))) => Some(Fate::Refused),
+                (_, Some(Reply::Error(_))) if step.stands_alone() => Some(Fate::Aborted),
+                (_, Some(_)) if step.stands_alone() => Some(Fate::Committed),
+                (Step::Abort { .. }, Some(Reply::Done)) => Some(Fate::Aborted),
                 _ => None,
             };
             if let Some(fate) = fate {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::protocol::{Cause, Reply, Step};
+use crate::protocol::{Cause, Reply, Step, SubjectError};
 use crate::run::Sent;
 
 /// What to do about a step that got no reply while another transaction was running.
@@ -12,6 +12,7 @@ pub(super) fn lock_wait(cause: &Cause, events: &[Sent<'_>]) -> Option<String> {
     for Sent { step, reply, .. } in earlier.iter().chain([last]) {
         match (step.op(), step.txn(), reply) {
             _ if step.restarts() => running.clear(),
+            (_, _, Some(Reply::Error(SubjectError::Invalid))) => {}
             ("commit" | "abort", Some(txn), _) | (_, Some(txn), Some(Reply::Error(_))) => {
                 running.remove(&txn);
             }
@@ -20,7 +21,7 @@ pub(super) fn lock_wait(cause: &Cause, events: &[Sent<'_>]) -> Option<String> {
         }
     }
     let holder = running.into_iter().find(|&txn| Some(txn) != last.step.txn())?;
-    let remedy = match *last.step {
+    let remedy = match last.step.bare() {
         Step::Flush | Step::Compact => "do nothing there while it would have to wait",
         _ => "make lock waits fail at once and answer `conflict`, or claim `single_writer`",
     };

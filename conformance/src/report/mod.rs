@@ -11,10 +11,10 @@ mod text;
 mod timeline;
 
 pub use self::failure::Failure;
-use crate::protocol::{Reply, Step};
+use crate::protocol::Reply;
 use crate::run::Sent;
 
-/// The steps that read back a crashed commit are not the scenario's, and have no number.
+/// The steps that read back a crashed commit, or close a cursor, are not the scenario's, and have no number.
 fn number(event: &Sent<'_>) -> String {
     event.index.map_or("+".to_owned(), |index| (index + 1).to_string())
 }
@@ -22,7 +22,7 @@ fn number(event: &Sent<'_>) -> String {
 fn outcome(event: &Sent<'_>) -> String {
     match (&*event.step, &event.reply) {
         (_, None) => "no reply".to_owned(),
-        (Step::Commit { .. }, Some(Reply::Done)) => "committed".to_owned(),
+        (step, Some(Reply::Done)) if step.commits() => "committed".to_owned(),
         (_, Some(Reply::Done)) => String::new(),
         (_, Some(reply)) => reply.to_string(),
     }

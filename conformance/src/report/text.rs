@@ -5,7 +5,7 @@ use std::fmt;
 use cobbledb_spec::machine::Violation;
 
 use super::{Failure, number};
-use crate::protocol::{Reply, Step, show};
+use crate::protocol::{Reply, show};
 use crate::run::Sent;
 
 /// How many steps are listed from each end of a long run.
@@ -72,8 +72,8 @@ fn is_worth_showing(line: &str) -> bool {
 
 fn outcome(event: &Sent<'_>) -> String {
     match (&*event.step, &event.reply) {
-        (Step::Commit { crash: true, .. }, Some(Reply::Done)) => "→ committed".to_owned(),
-        (Step::Commit { .. }, Some(reply)) => format!("→ {reply}"),
+        (step, Some(Reply::Done)) if step.crashes() => "→ committed".to_owned(),
+        (step, Some(reply)) if step.commits() => format!("→ {reply}"),
         (_, Some(Reply::Done) | None) => String::new(),
         (_, Some(reply)) => format!("→ {reply}"),
     }

@@ -5,7 +5,6 @@ use cobbledb_chart::{Chart, Dot, Lane, Line, Mark, Place, Span, Tone, Widths};
 use super::focus::Focus;
 use super::html::{Html, figure};
 use super::{number, outcome};
-use crate::protocol::Step;
 
 const MAX_TRANSACTIONS: usize = 16;
 const MAX_STEPS: usize = 48;
@@ -54,13 +53,13 @@ fn lane(focus: &Focus, txn: u64, places: &[usize]) -> Lane {
 fn mark(focus: &Focus, column: usize, place: usize) -> Mark {
     let event = &focus.failure.events[place];
     let step = &*event.step;
-    let (tone, dot) = match step {
+    let (tone, dot) = match () {
         _ if focus.has_failed(place) => (Tone::Wrong, Dot::Solid),
-        Step::Get { .. } | Step::Scan { .. } => (Tone::Open, Dot::Hollow),
-        _ if step.updated_key().is_some() => (Tone::Open, Dot::Solid),
+        _ if step.is_read() => (Tone::Open, Dot::Hollow),
+        _ if step.is_update() => (Tone::Open, Dot::Solid),
         _ => (Tone::Gone, Dot::Solid),
     };
-    let label = if matches!(step, Step::Commit { crash: true, .. }) { "crash" } else { step.op() };
+    let label = if step.crashes() { "crash" } else { step.op() };
     let link = (format!("#step-{place}"), format!("{}. {step} {}", number(event), outcome(event)));
     Mark { column, tone, dot: Some(dot), label: label.to_owned(), link: Some(link) }
 }

@@ -1,20 +1,21 @@
 //! One case on one subject, under the judge: step by step, and then under faults.
 
+mod crash;
 mod faults;
 
 use std::borrow::Cow;
-use std::collections::{BTreeSet, HashSet};
 
-use cobbledb_spec::machine::{Answer, Crash, Event, Request, Terms, Violation};
+use cobbledb_spec::machine::{Crash, Event, Request, Terms, Violation};
 
 use crate::oracle::{Judge, Situation, Tally};
-use crate::protocol::{Begin, Cause, Error, Kind, Reply, Scenario, Step, SubjectError};
+use crate::protocol::{Cause, Error, Kind, Meaning, Reply, Scenario, Step, SubjectError};
 use crate::subject::{Driver, Trouble};
 
 /// A step that was sent, and what came of it.
 #[derive(Clone, Debug)]
 pub(crate) struct Sent<'a> {
-    /// The step's index in the scenario, or `None` if the harness added it to settle a crashed commit.
+    /// The step's index in the scenario, or `None` if the harness added it, to settle a crashed commit
+    /// or to close a cursor.
     pub(crate) index: Option<usize>,
     pub(crate) step: Cow<'a, Step>,
     /// `None` if the subject gave none. A crashed commit is `Done` if it survived. In a [`Run`] so is
@@ -27,6 +28,7 @@ pub(crate) struct Sent<'a> {
 pub(crate) struct Run<'a> {
     /// The steps sent, up to the one that failed.
     pub(crate) sent: Vec<Sent<'a>>,
+    pub(crate) meaning: Meaning,
     pub(crate) judge: Judge,
     pub(crate) violation: Option<Cause>,
     pub(crate) tally: Tally,
@@ -44,8 +46,9 @@ impl<'a> Run<'a> {
         go_on: &mut dyn FnMut(usize) -> bool,
     ) -> Result<Self, Error> {
         let (sent, judge) = (Vec::with_capacity(scenario.steps.len()), Judge::new(terms));
-        let run = Self { sent, judge, violation: None, tally: Tally::default() };
-        let mut runner = Runner { driver, terms, scenario, run, probes: 0 };
+        let meaning = Meaning::of(&scenario.steps);
+        let run = Self { sent, meaning, judge, violation: None, tally: Tally::default() };
+        let mut runner = Runner { driver, terms, scenario, run, probes: 0, cursors: Vec::new() };
         let violation = Trouble::verdict(runner.run(go_on).and_then(|()| runner.sweep(go_on)))?;
         runner.run.tally.cases = 1;
         Ok(Self { violation, ..runner.run })
@@ -67,14 +70,11 @@ impl<'a> Run<'a> {
 
     /// The steps sent, with what each read gave.
     pub(crate) fn transcript(&self) -> Vec<Sent<'static>> {
-        let mut ops = self.judge.record().filter_map(|event| match event {
-            Event::Call(Request::Op(_, op), Answer::Done) => Some(op),
-            _ => None,
-        });
+        let mut record = self.judge.record();
         let full = |Sent { index, step, reply }: &Sent<'_>| {
-            let is_op = step.is_read() || step.updated_key().is_some();
-            let op = (is_op && *reply == Some(Reply::Done)).then(|| ops.next()).flatten();
-            let reply = op.map(|op| step.reply(op)).or(reply.clone());
+            let has_read = step.is_read() && *reply == Some(Reply::Done);
+            let read = has_read.then(|| record.find_map(|event| self.meaning.reply(step, event)));
+            let reply = read.flatten().or(reply.clone());
             Sent { index: *index, step: Cow::Owned(step.as_ref().clone()), reply }
         };
         self.sent.iter().map(full).collect()
@@ -88,33 +88,100 @@ struct Runner<'a, 'd> {
     run: Run<'a>,
     /// The highest number given to a transaction of the harness's own.
     probes: u64,
+    /// The open cursors, each after its transaction.
+    cursors: Vec<(u64, u64)>,
 }
 
 impl<'a> Runner<'a, '_> {
     fn run(&mut self, go_on: &mut dyn FnMut(usize) -> bool) -> Result<(), Trouble> {
         self.driver.start(self.scenario)?;
         let steps = self.scenario.steps.iter().enumerate();
-        steps.take_while(|&(index, _)| go_on(index)).try_for_each(|(index, step)| {
-            let (state, request) = (self.run.judge.state(), step.request());
-            match (step, state.admits(&request)) {
-                (Step::Commit { txn, crash: true }, true) => self.crash_commit(index, step, *txn),
-                (Step::Commit { crash: true, .. }, false) => {
-                    self.send(Some(index), Cow::Owned(Step::Crash), Step::Crash.request())
-                }
-                (Step::Commit { .. }, false) => self.skip_commit(index, step),
-                (_, false) => Ok(()),
-                (_, true) => {
-                    let overflows = state.overflows(&request);
-                    if overflows && !self.terms.wrapping {
-                        let why =
-                            "this sum overflows, and the subject lacks the feature `wrapping`";
-                        return Err(self.scenario.error(index, why).into());
-                    }
-                    self.run.tally.note(Situation::WrappedCounter, overflows);
-                    self.send(Some(index), Cow::Borrowed(step), request)
-                }
+        let mut wanted = steps.take_while(|&(index, _)| go_on(index));
+        let taken = wanted.try_for_each(|(index, step)| self.take(index, step));
+        match &taken {
+            Ok(()) => return self.close_cursors(None),
+            // The subject goes on to another case, and need not expect cursors to be open then.
+            Err(Trouble::Violation(Cause::Violation(..) | Cause::Unexpected(_))) => {
+                let last =
+                    self.run.sent.last().filter(|it| matches!(it.reply, Some(Reply::Error(_))));
+                let ended = last.and_then(|last| last.step.txn());
+                let mut open = self.cursors.iter().filter(|(txn, _)| Some(*txn) != ended);
+                open.all(|&(txn, cursor)| self.driver.step(&Step::Close { txn, cursor }).is_ok());
             }
-        })
+            Err(_) => {}
+        }
+        taken
+    }
+
+    /// Takes the step of the scenario with this index, if it can be taken.
+    fn take(&mut self, index: usize, step: &'a Step) -> Result<(), Trouble> {
+        let request = self.run.meaning.request(step);
+        let judge = &self.run.judge;
+        if !judge.admits(&request) || !step.spaces().all(|space| judge.has_space(space)) {
+            return self.pass_over(index, step);
+        }
+        let overflows = judge.state().overflows(&request);
+        if overflows && !self.terms.wrapping {
+            let why = "this sum overflows, and the subject lacks the feature `wrapping`";
+            return Err(self.scenario.error(index, why).into());
+        } else if judge.is_overwhelmed_by(&request) {
+            return self.avoid(index, step);
+        }
+        let ends_in_ff =
+            matches!(step.bare(), Step::PrefixScan { prefix, .. } if prefix.ends_with(&[0xff]));
+        self.run.tally.note(Situation::PrefixEndingInFf, ends_in_ff);
+        self.run.tally.note(Situation::DroppedSpace, matches!(step, Step::DropSpace { .. }));
+        self.run.tally.note(Situation::WrappedCounter, overflows);
+        if let Step::Commit { .. } | Step::Abort { .. } | Step::Reopen = step {
+            self.close_cursors(step.txn())?;
+        }
+        if step.crashes() {
+            return self.crash_commit(index, step, request);
+        }
+        self.send(Some(index), Cow::Borrowed(step), request)
+    }
+
+    /// Does what is left to do for a step that cannot be sent.
+    fn pass_over(&mut self, index: usize, step: &'a Step) -> Result<(), Trouble> {
+        let is_running = step.txn().is_some_and(|txn| self.run.judge.state().is_running(txn));
+        match step {
+            _ if step.crashes() => self.add(Some(index), Step::Crash),
+            Step::Commit { .. } => self.skip_commit(index, step),
+            Step::Move { .. } if is_running && self.scenario.expected.contains_key(&index) => {
+                Err(self.scenario.error(index, "the cursor is on no entry to move from").into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Does without a commit that would leave the judge too many states.
+    fn avoid(&mut self, index: usize, step: &Step) -> Result<(), Trouble> {
+        if self.scenario.is_file() {
+            let why = "too many updates that change nothing may or may not have been written: \
+                       read their keys sooner, or claim `exact_conflicts`";
+            return Err(self.scenario.error(index, why).into());
+        } else if let Step::Commit { txn, .. } = *step {
+            self.close_cursors(Some(txn))?;
+            self.add(Some(index), Step::Abort { txn })?;
+        }
+        if step.crashes() { self.add(Some(index), Step::Crash) } else { Ok(()) }
+    }
+
+    /// Closes the cursors that the scenario has left open, of one transaction or of all.
+    fn close_cursors(&mut self, of: Option<u64>) -> Result<(), Trouble> {
+        let open =
+            self.cursors.clone().into_iter().filter(|(txn, _)| of.is_none_or(|of| of == *txn));
+        { open }.try_for_each(|(txn, cursor)| self.add(None, Step::Close { txn, cursor }))
+    }
+
+    /// Sends a step of the harness's own, unless its transaction has been refused.
+    fn add(&mut self, index: Option<usize>, step: Step) -> Result<(), Trouble> {
+        let request = self.run.meaning.request(&step);
+        if self.run.judge.admits(&request) {
+            self.send(index, Cow::Owned(step), request)
+        } else {
+            Ok(())
+        }
     }
 
     /// Runs the scenario's campaign of faults, if it has one.
@@ -159,7 +226,7 @@ impl<'a> Runner<'a, '_> {
     fn judge(&mut self, request: Request, mut reply: Reply) -> Result<(), Trouble> {
         let last = self.run.sent.last().expect("a step was sent");
         let unexpected = self.unexpected(last, &reply);
-        let event = last.step.event(request, &mut reply);
+        let event = self.run.meaning.event(&last.step, request, &mut reply);
         let judged = self.observe(event).map_err(|cause| match &reply {
             Reply::Error(error) if cause.violation() == Some(&Violation::Failed) => {
                 Cause::Error(error.to_string())
@@ -173,7 +240,10 @@ impl<'a> Runner<'a, '_> {
 
     fn observe(&mut self, event: Event) -> Result<(), Cause> {
         self.run.tally.observe(self.run.judge.state(), &event);
-        self.run.judge.observe(event).map_err(|violation| Cause::Violation(violation, None))
+        self.run.judge.observe(event).map_err(|violation| Cause::Violation(violation, None))?;
+        self.cursors.clear();
+        self.cursors.extend(self.run.judge.state().cursors());
+        Ok(())
     }
 
     fn unexpected(&self, sent: &Sent<'_>, reply: &Reply) -> Option<Cause> {
@@ -191,43 +261,5 @@ impl<'a> Runner<'a, '_> {
         let Some(cause) = self.unexpected(&sent, &reply) else { return Ok(()) };
         self.run.sent.push(sent);
         Err(cause.into())
-    }
-
-    /// Kills the subject in a commit and restarts it. Reading the commit's keys then leaves the judge
-    /// one state, in which it survived or did not.
-    fn crash_commit(&mut self, index: usize, step: &'a Step, txn: u64) -> Result<(), Trouble> {
-        let place = self.run.sent.len();
-        self.run.sent.push(Sent { index: Some(index), step: Cow::Borrowed(step), reply: None });
-        let reply = self.driver.kill(Some(step))?;
-        let is_in_doubt = reply.is_none();
-        reply.map(|reply| self.judge(step.request(), reply)).transpose()?;
-        self.restart(Event::Crash(Crash::Kill))?;
-        if is_in_doubt {
-            self.observe(Event::Call(step.request(), Answer::Unknown))?;
-        }
-        self.observe(Request::Open(None).into())?;
-
-        let own = self.scenario.steps[..index].iter().filter(|step| step.txn() == Some(txn));
-        let (keys, probe) = (BTreeSet::from_iter(own.filter_map(Step::updated_key)), self.probe());
-        let gets = keys.into_iter().map(|key| Step::Get { txn: probe, key: key.clone() });
-        let steps = [Step::Begin(Begin::new(probe))].into_iter().chain(gets);
-        let mut survived = false;
-        let probed = steps.chain([Step::Abort { txn: probe }]).try_for_each(|step| {
-            survived = self.run.judge.state().commit_order().last() == Some(&txn);
-            self.send(None, Cow::Owned(step.clone()), step.request())
-        });
-        if is_in_doubt {
-            self.run.sent[place].reply = survived.then_some(Reply::Done);
-            self.run.tally.note(Situation::CrashedCommitKept, survived);
-            self.run.tally.note(Situation::CrashedCommitLost, !survived);
-        }
-        probed
-    }
-
-    /// An unused number for a transaction.
-    fn probe(&mut self) -> u64 {
-        let taken: HashSet<u64> = self.scenario.steps.iter().filter_map(Step::txn).collect();
-        self.probes = (self.probes + 1..).find(|id| !taken.contains(id)).expect("one is free");
-        self.probes
     }
 }

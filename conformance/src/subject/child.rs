@@ -9,9 +9,9 @@ use serde_json::json;
 
 use super::driver::{CaseDir, Driver, Patience, Trouble};
 use super::process::{Process, Silence};
-use crate::protocol::json::read_reply;
+use crate::protocol::json::{Wire, read_reply};
 use crate::protocol::unknown::Watched;
-use crate::protocol::{Cause, Error, Exit, Hello, Reply, Scenario, Step, VERSION, show};
+use crate::protocol::{Cause, Error, Exit, Feature, Hello, Reply, Scenario, Step, VERSION, show};
 
 /// A reply may be this long, beyond what the case's own data can come to.
 const SPARE_REPLY_BYTES: usize = 16 << 20;
@@ -172,8 +172,9 @@ impl Driver for Child {
 
     fn step(&mut self, step: &Step) -> Result<Reply, Trouble> {
         let start = Instant::now();
-        let line = self.ask(step, self.patience.step)?;
-        if matches!(step, Step::Commit { .. }) {
+        let line =
+            self.ask(&Wire(step, self.hello.has(Feature::ReadOnlyBegin)), self.patience.step)?;
+        if step.commits() {
             // Commits without updates are quick and many, so the estimate rises faster than it falls.
             let (took, known) = (start.elapsed(), self.commit_time);
             self.commit_time =
@@ -198,11 +199,10 @@ impl Driver for Child {
 
     fn kill(&mut self, during: Option<&Step>) -> Result<Option<Reply>, Trouble> {
         let mut reply = None;
-        if let Some(&Step::Commit { txn, .. }) = during {
+        if let Some(commit) = during.map(Step::calm) {
             // A kill at once would nearly always come before the commit has begun. The moment is not
             // drawn from the seed, so that each attempt at a case tries another.
             let delay = self.commit_time.mul_f64((fastrand::f64() * 4.0 - 3.0).exp2());
-            let commit = Step::Commit { txn, crash: false };
             match self.exchange(&commit, delay.min(self.patience.step)) {
                 Ok(line) => reply = Some(self.parse(&line, during)?),
                 Err(Silence::Late) => {}

@@ -7,7 +7,7 @@ use std::sync::Once;
 
 use super::built_in::Simulated;
 use super::driver::{CaseDir, Driver, Trouble};
-use super::{Session, Subject};
+use super::{Engine, Session};
 use crate::protocol::{Cause, Exit, Hello, Reply, Scenario, Step, SubjectResult};
 
 /// Where a subject keeps its files.
@@ -31,11 +31,11 @@ pub(crate) struct Opening {
 
 type Open<S> = Box<dyn FnMut(&Opening) -> SubjectResult<S>>;
 
-pub(crate) struct Local<S: Subject> {
+pub(crate) struct Local<S: Engine + 'static> {
     hello: Hello,
     open: Open<S>,
     place: Place,
-    session: Option<Session<S>>,
+    session: Option<Session<'static, S>>,
     opening: Opening,
     dir: Option<CaseDir>,
     /// Decides whether a kill comes before a commit or after it.
@@ -43,7 +43,7 @@ pub(crate) struct Local<S: Subject> {
     pub(crate) simulated: Option<Simulated>,
 }
 
-impl<S: Subject> Local<S> {
+impl<S: Engine + 'static> Local<S> {
     pub(crate) fn new(
         hello: Hello,
         place: Place,
@@ -80,7 +80,7 @@ impl<S: Subject> Local<S> {
     }
 }
 
-impl<S: Subject> Driver for Local<S> {
+impl<S: Engine + 'static> Driver for Local<S> {
     fn hello(&self) -> &Hello {
         &self.hello
     }
@@ -121,7 +121,7 @@ impl<S: Subject> Driver for Local<S> {
     }
 }
 
-impl<S: Subject> Drop for Local<S> {
+impl<S: Engine + 'static> Drop for Local<S> {
     fn drop(&mut self) {
         self.discard();
     }

@@ -3,21 +3,26 @@
 pub(crate) mod built_in;
 mod child;
 mod driver;
+mod engine;
 mod local;
+mod plain;
 mod process;
 mod serve;
-
-use std::collections::BTreeMap;
+mod session;
 
 use cobbledb_spec::{Key, KeyRange, Value};
 
 pub(crate) use self::child::Child;
 pub(crate) use self::driver::{Driver, Launcher, Patience, Trouble};
+pub use self::engine::{Engine, EngineCursor, EngineTxn};
 pub(crate) use self::local::{Local, Opening, Place, catch};
-pub use self::serve::serve;
-use crate::protocol::{Begin, Reply, Step, SubjectError, SubjectResult};
+pub(crate) use self::plain::Plain;
+pub use self::serve::{serve, serve_engine};
+pub(crate) use self::session::Session;
+use crate::protocol::{Begin, SubjectError, SubjectResult};
 
-/// An open store under test.
+/// An open store under test, whose transactions do not borrow it. It is the plainer form of
+/// [`Engine`], without prefix scans, range deletes, cursors and spaces.
 ///
 /// It goes to the harness with a [`Hello`](crate::Hello) and a function that opens one, given a
 /// directory and the case's seed. A method with a default is called only if the `Hello` has its
@@ -90,84 +95,4 @@ pub trait Subject: Sized {
 
 fn unimplemented(method: &str) -> SubjectError {
     SubjectError::failed(format_args!("the subject does not implement `{method}`"))
-}
-
-/// An open [`Subject`] and its running transactions, which takes steps.
-pub(crate) struct Session<S: Subject> {
-    // Declared first, so that the transactions are dropped before their store.
-    txns: BTreeMap<u64, S::Txn>,
-    pub(crate) subject: S,
-}
-
-impl<S: Subject> Session<S> {
-    pub(crate) fn new(subject: S) -> Self {
-        Self { txns: BTreeMap::new(), subject }
-    }
-
-    /// Closes the session in `slot`, if there is one, and puts a new one there.
-    pub(crate) fn reopen(
-        slot: &mut Option<Self>,
-        open: impl FnOnce() -> SubjectResult<S>,
-    ) -> SubjectResult {
-        slot.take().map_or(Ok(()), Self::close)?;
-        *slot = Some(Self::new(open()?));
-        Ok(())
-    }
-
-    pub(crate) fn close(self) -> SubjectResult {
-        drop(self.txns);
-        self.subject.close()
-    }
-
-    pub(crate) fn kill(self) {
-        drop(self.txns);
-        self.subject.kill();
-    }
-
-    pub(crate) fn step(&mut self, step: &Step) -> Reply {
-        let reply = self.dispatch(step).unwrap_or_else(Reply::Error);
-        if let (Reply::Error(SubjectError::Conflict), Some(txn)) = (&reply, step.txn()) {
-            self.txns.remove(&txn);
-        }
-        reply
-    }
-
-    fn dispatch(&mut self, step: &Step) -> SubjectResult<Reply> {
-        let Self { txns, subject } = self;
-        let unknown = |txn| SubjectError::failed(format_args!("transaction {txn} is not running"));
-        match step {
-            Step::Begin(begin) if txns.contains_key(&begin.txn) => {
-                return Err(SubjectError::failed("that transaction is already running"));
-            }
-            Step::Begin(begin) => drop(txns.insert(begin.txn, subject.begin(*begin)?)),
-            Step::Get { txn, key } => {
-                let txn = txns.get_mut(txn).ok_or_else(|| unknown(txn))?;
-                return subject.get(txn, key).map(Reply::Value);
-            }
-            Step::Scan { txn, range, reverse } => {
-                let txn = txns.get_mut(txn).ok_or_else(|| unknown(txn))?;
-                return subject.scan(txn, range, *reverse).map(Reply::Entries);
-            }
-            Step::Put { txn, key, value } => {
-                subject.put(txns.get_mut(txn).ok_or_else(|| unknown(txn))?, key, value)?;
-            }
-            Step::Delete { txn, key } => {
-                subject.delete(txns.get_mut(txn).ok_or_else(|| unknown(txn))?, key)?;
-            }
-            Step::Incr { txn, key, by } => {
-                subject.incr(txns.get_mut(txn).ok_or_else(|| unknown(txn))?, key, *by)?;
-            }
-            Step::Commit { txn, .. } => {
-                subject.commit(txns.remove(txn).ok_or_else(|| unknown(txn))?)?;
-            }
-            Step::Abort { txn } => subject.abort(txns.remove(txn).ok_or_else(|| unknown(txn))?)?,
-            Step::Flush => subject.flush()?,
-            Step::Compact => subject.compact()?,
-            Step::Sync => subject.sync()?,
-            Step::Reopen | Step::Crash => {
-                return Err(SubjectError::failed("only the harness reopens or kills a subject"));
-            }
-        }
-        Ok(Reply::Done)
-    }
 }

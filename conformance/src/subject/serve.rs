@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, Write};
 use std::path::Path;
 
-use super::{Session, Subject};
+use super::{Engine, Plain, Session, Subject};
 use crate::protocol::json::Request;
 use crate::protocol::{Hello, Reply, SubjectError, SubjectResult};
 
@@ -11,9 +11,9 @@ use crate::protocol::{Hello, Reply, SubjectError, SubjectResult};
 ///
 /// This makes a program that `cobblespec check -- COMMAND` can check. `open` opens the store in a
 /// directory, and may choose its settings from the seed. Nothing else may write to standard output.
-pub fn serve<S: Subject>(
+pub fn serve_engine<E: Engine>(
     hello: Hello,
-    mut open: impl FnMut(&Path, u64) -> SubjectResult<S>,
+    mut open: impl FnMut(&Path, u64) -> SubjectResult<E>,
 ) -> io::Result<()> {
     let (mut input, mut output) = (io::stdin().lock(), io::stdout().lock());
     let (mut request, mut reply) = (Vec::new(), Vec::new());
@@ -38,10 +38,18 @@ pub fn serve<S: Subject>(
     closed.map_err(|error| io::Error::other(format!("closing the store {error}")))
 }
 
-fn answer<S: Subject>(
+/// As [`serve_engine`], for a [`Subject`].
+pub fn serve<S: Subject>(
+    hello: Hello,
+    mut open: impl FnMut(&Path, u64) -> SubjectResult<S>,
+) -> io::Result<()> {
+    serve_engine(hello, |dir, seed| open(dir, seed).map(Plain::new))
+}
+
+fn answer<'a, E: Engine + 'a>(
     request: serde_json::Result<Request>,
-    session: &mut Option<Session<S>>,
-    open: impl FnOnce(&Path, u64) -> SubjectResult<S>,
+    session: &mut Option<Session<'a, E>>,
+    open: impl FnOnce(&Path, u64) -> SubjectResult<E>,
 ) -> SubjectResult<Reply> {
     let request = request?;
     if request.op == "open" {

@@ -12,6 +12,7 @@ mod conformance {
     #[cfg(feature = "cli")]
     mod docs;
     mod in_process;
+    mod kinds;
     mod planted;
     #[cfg(feature = "cli")]
     mod programs;

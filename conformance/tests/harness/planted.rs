@@ -41,7 +41,7 @@ fn the_toy_conforms_when_nothing_is_planted() {
 #[test]
 fn every_planted_bug_is_found_and_shrunk_to_a_file_that_shows_it() {
     let mut lengths = Vec::new();
-    for &(bug, level) in Bug::ALL {
+    for &(bug, level) in Bug::IN_STORE {
         let failure = find(bug, level);
         let mut file = Vec::new();
         failure.scenario().write(&mut file).unwrap();
@@ -95,6 +95,13 @@ fn a_failure_shows_the_steps_the_value_read_and_the_value_due() {
     let text = find(Bug::CacheSurvivesDelete, Isolation::Snapshot).to_string();
     let parts = ["T1 begin", "delete \"a\"", "✗", "read    \"v1\"", "due     nothing", "breaks  "];
     assert_says(&text, &parts);
+}
+
+#[test]
+#[should_panic(expected = "T1 begin")]
+fn a_failed_assertion_prints_the_steps() {
+    let check = toy::check(toy::hello(Isolation::Snapshot), &[Bug::BothWritersCommit]);
+    check.without("bulk").run().unwrap().assert_conforms();
 }
 
 #[test]

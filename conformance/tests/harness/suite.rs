@@ -32,7 +32,12 @@ fn every_store_conforms_at_every_level() {
 #[test]
 fn the_levelled_store_is_put_in_every_situation_that_it_allows() {
     let levelled = || SUMMARIES.iter().filter(|summary| summary.name == "levelled");
-    let ruled_out = ["commit_despite_a_conflict", "conflict_before_commit"];
+    let ruled_out = [
+        "commit_despite_a_conflict",
+        "conflict_before_commit",
+        "range_delete_under_a_snapshot",
+        "dropped_space",
+    ];
     // The situations from there on belong to the campaigns of faults, which have their own tests.
     let situations = SUMMARIES[0].tally.situations().take_while(|(name, _)| *name != "power_loss");
     for (situation, _) in situations {

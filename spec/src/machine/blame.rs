@@ -64,9 +64,13 @@ impl State {
         let txn = trace.transactions.iter().rfind(|txn| Some(txn.id) == request.txn());
         let if_broken = |proposition| trace.breaks(proposition).then_some(proposition);
         let proposition = match (&violation, request) {
+            // A cursor that passes over a key only looks like a commit that is half there.
+            (Violation::WrongRead(wrong), Request::Move(..)) if !wrong.is_own => {
+                if_broken(LookupEqualsValuation)?
+            }
             (Violation::WrongRead(wrong), _) => {
                 if_broken(LookupEqualsValuation)?;
-                blame_read(wrong, txn?, &trace, self.recovered())
+                blame_read(wrong, txn?, &trace, self)
             }
             (Violation::Disorder(_), _) => if_broken(ScansAreOrdered)?,
             (Violation::WriteConflict { .. }, _) => if_broken(NoWriteConflict)?,
@@ -93,8 +97,20 @@ fn blame_read(
     wrong: &WrongRead,
     reader: &Transaction,
     trace: &Trace,
-    recovered: Timestamp,
+    state: &State,
 ) -> Proposition {
+    let recovered = state.recovered();
+    // Whether the read would be right had the commit that the last open settled gone the other way.
+    // Earlier reads have ruled that out, or this one would be no violation.
+    let is_torn = || {
+        let settled = trace.transactions.iter().find(|txn| Some(txn.id) == state.seen.settled)?;
+        let effect = settled.effect(&wrong.key).filter(|_| state.newest() == recovered)?;
+        let otherwise = match settled.ct() {
+            Some(ct) => trace.value_at(&wrong.key, ct),
+            None => effect.applied_to(wrong.due.clone()),
+        };
+        Some(otherwise == wrong.read)
+    };
     let breaks = |proposition| trace.size() <= MAX_GUESSED_SIZE && trace.breaks(proposition);
     // Whether the read would be right had the last restart lost the key's newest commits.
     let is_rolled_back = || {
@@ -108,7 +124,7 @@ fn blame_read(
     };
     match () {
         () if wrong.is_own => OwnUpdatesAreRead,
-        () if breaks(CommitsAreAtomic) => CommitsAreAtomic,
+        () if is_torn() == Some(true) || breaks(CommitsAreAtomic) => CommitsAreAtomic,
         () if is_rolled_back() => AcknowledgedCommitsSurvive,
         () if breaks(AbortedEffectsAreInvisible) => AbortedEffectsAreInvisible,
         () if breaks(OwnUpdatesAreRead) => OwnUpdatesAreRead,

@@ -1,6 +1,9 @@
 //! What the harness can observe.
 
-use crate::{Isolation, Key, Op, Value};
+use std::borrow::Cow;
+
+use super::Way;
+use crate::{Effect, Isolation, Key, KeyRange, Op, Value};
 
 /// One thing that happened in a run.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,6 +30,18 @@ pub enum Request {
     },
     /// To read or update in a transaction.
     Op(u64, Op),
+    /// To delete every key in a range, present or not. The keys given stand for all of them: they are
+    /// those in it that the run names anywhere, as a key or as the lowest of a range. Any two steps that
+    /// meet on some key meet on one of these.
+    DeleteRange(u64, KeyRange, Vec<Key>),
+    /// To open a cursor, with the second number, over a range.
+    Cursor(u64, u64, KeyRange),
+    /// To move that cursor, and the entry that it came to.
+    Move(u64, u64, Way, Option<(Key, Value)>),
+    /// To close it.
+    CloseCursor(u64, u64),
+    /// To begin a transaction, take these steps in it and commit it, all in one call.
+    Single(u64, Vec<Request>),
     /// To commit one.
     Commit(u64),
     /// To abort one.
@@ -52,6 +67,8 @@ pub enum Answer {
     Conflict,
     /// The snapshot that a `Begin` asked for is no longer kept.
     SnapshotTooOld,
+    /// The bounds of a range were turned down. Its transaction goes on.
+    Invalid,
     /// It failed, and had no effect but to end its transaction.
     Failed,
     /// A commit may have taken effect or not: the store said so, or died before it answered.
@@ -73,11 +90,44 @@ impl Request {
     /// The transaction that it belongs to, if any.
     pub fn txn(&self) -> Option<u64> {
         match *self {
-            Self::Begin { txn, .. } | Self::Op(txn, _) | Self::Commit(txn) | Self::Abort(txn) => {
-                Some(txn)
-            }
+            Self::Begin { txn, .. }
+            | Self::Op(txn, _)
+            | Self::DeleteRange(txn, ..)
+            | Self::Cursor(txn, ..)
+            | Self::Move(txn, ..)
+            | Self::CloseCursor(txn, _)
+            | Self::Single(txn, _)
+            | Self::Commit(txn)
+            | Self::Abort(txn) => Some(txn),
             Self::Flush | Self::Compact | Self::Sync | Self::Close | Self::Open(_) => None,
         }
+    }
+
+    /// The steps inside it if it is a `Single`, and otherwise itself.
+    pub fn parts(&self) -> &[Self] {
+        if let Self::Single(_, parts) = self { parts } else { std::slice::from_ref(self) }
+    }
+
+    /// The same, to be changed.
+    pub fn parts_mut(&mut self) -> &mut [Self] {
+        if let Self::Single(_, parts) = self { parts } else { std::slice::from_mut(self) }
+    }
+
+    /// The reads and updates that it comes to, unless that takes a cursor or is for its parts to say.
+    pub fn ops(&self) -> impl Iterator<Item = Cow<'_, Op>> {
+        let (op, deleted) = match self {
+            Self::Op(_, op) => (Some(op), &[][..]),
+            Self::DeleteRange(_, _, keys) => (None, &keys[..]),
+            _ => (None, &[][..]),
+        };
+        let deletes = deleted.iter().map(|key| Cow::Owned(Op::Update(key.clone(), Effect::DELETE)));
+        op.map(Cow::Borrowed).into_iter().chain(deletes)
+    }
+
+    /// Whether it is an update, or has one in it.
+    pub fn updates(&self) -> bool {
+        let updates = |it: &Self| matches!(it, Self::Op(_, Op::Update(..)) | Self::DeleteRange(..));
+        self.parts().iter().any(updates)
     }
 }
 

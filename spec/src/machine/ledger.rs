@@ -30,6 +30,15 @@ pub trait Ledger: Clone {
     /// Whether `txn` has assigned to `key`.
     fn has_assigned(&self, txn: u64, key: &[u8]) -> bool;
 
+    /// What a snapshot at `t` holds at `key`.
+    fn value(&self, key: &[u8], t: Timestamp) -> Option<Value>;
+
+    /// Whether a commit from `t` up has updated `key`.
+    fn is_stale(&self, key: &[u8], t: Timestamp) -> bool;
+
+    /// Whether the update of `key` in any commit is an increment.
+    fn has_increments(&self, key: &[u8]) -> bool;
+
     /// Whether the commit rule of `level` refuses `txn`, now or, if it `may_go_on`, once it has updated.
     fn refuses(&self, txn: u64, level: Isolation, may_go_on: bool) -> bool;
 
@@ -67,12 +76,24 @@ impl Ledger for Trace {
             Op::Scan(range, _) => {
                 Op::Scan(range.clone(), self.entries_due(txn, txn.ops.len(), range))
             }
-            Op::Update(..) => op.clone(),
+            Op::Update(..) | Op::Advance(_) | Op::Skip(..) => op.clone(),
         }
     }
 
     fn has_assigned(&self, txn: u64, key: &[u8]) -> bool {
         self.transactions[self.index_of(txn)].effect(key).is_some_and(|own| own.is_assignment())
+    }
+
+    fn value(&self, key: &[u8], t: Timestamp) -> Option<Value> {
+        self.value_at(key, t)
+    }
+
+    fn is_stale(&self, key: &[u8], t: Timestamp) -> bool {
+        self.versions(key).iter().any(|version| version.ct >= t)
+    }
+
+    fn has_increments(&self, key: &[u8]) -> bool {
+        self.versions(key).iter().any(|version| !version.effect.is_assignment())
     }
 
     fn refuses(&self, txn: u64, level: Isolation, may_go_on: bool) -> bool {
@@ -106,7 +127,7 @@ impl Ledger for Trace {
     }
 
     fn truncate(&mut self, t: Timestamp) {
-        self.transactions.retain(|txn| txn.st <= t);
+        self.transactions.retain(|txn| txn.snapshot_at(txn.ops.len()) <= t);
         for lost in self.transactions.iter_mut().filter(|txn| txn.ct() >= Some(t)) {
             lost.outcome = Outcome::Aborted;
         }

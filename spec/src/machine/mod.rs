@@ -18,6 +18,10 @@
 //! | `terms.rs` | what a store is held to |
 //! | `event.rs` | what can be observed |
 //! | `state.rs` | the meaning of each step, and when a refusal or an error is excused |
+//! | `queries.rs` | what a state knows, and which requests can be made in it |
+//! | `cursor.rs` | what a cursor's move reads |
+//! | `spaces.rs` | key spaces, as ranges of one space |
+//! | `unchanged.rs` | what a store may make of updates that change nothing |
 //! | `recovery.rs` | what may survive a crash |
 //! | `ledger.rs` | what the machine asks of a trace |
 //! | `race.rs` | the place of each step, where clients raced and the store gave timestamps |
@@ -26,24 +30,35 @@
 //! This module grows with the protocol, so it is not part of the crate's stable interface.
 
 mod blame;
+mod cursor;
 mod event;
 mod ledger;
+mod queries;
 pub mod race;
 mod recovery;
+pub mod spaces;
 mod state;
 mod terms;
+mod unchanged;
 mod violation;
 
+pub use cursor::Way;
 pub use event::{Answer, Crash, Event, Request};
 pub use ledger::Ledger;
 pub use state::State;
-pub use terms::{Durability, Refusals, Terms};
+pub use terms::{Durability, Reads, Refusals, Terms};
+pub use unchanged::MAX_STATES;
 pub use violation::{Violation, WrongRead};
 
 /// Every state that `event` may lead to from one of `states`. If there is none, the violation is
 /// that of the first.
 pub fn step<L: Ledger>(states: Vec<State<L>>, event: &Event) -> Result<Vec<State<L>>, Violation> {
-    let outcomes = states.into_iter().map(|state| state.step(event));
+    union(states.into_iter().map(|state| state.step(event)))
+}
+
+fn union<S>(
+    outcomes: impl Iterator<Item = Result<Vec<S>, Violation>>,
+) -> Result<Vec<S>, Violation> {
     let union = outcomes.reduce(|a, b| match (a, b) {
         (Ok(a), Ok(b)) => Ok(a.into_iter().chain(b).collect()),
         (Err(_), Ok(left)) => Ok(left),

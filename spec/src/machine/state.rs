@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use super::cursor::Cursor;
 use super::recovery::Commits;
-use super::{Answer, Crash, Event, Ledger, Refusals, Request, Terms, Violation};
-use crate::propositions::no_refusal_without_overlap;
-use crate::{Effect, Isolation, Op, Timestamp, Trace, Value, Window};
+use super::{Answer, Crash, Event, Ledger, Refusals, Request, Terms, Violation, union};
+use crate::{Effect, Isolation, Key, KeyRange, Op, Timestamp, Trace};
 
 /// One way in which a run may have gone so far.
 #[derive(Clone, Debug)]
@@ -19,31 +19,53 @@ pub struct State<L = Trace> {
 /// What the events alone tell, with no trace. Its times count calls.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Seen {
-    now: u64,
-    running: BTreeMap<u64, Running>,
+    pub(super) now: u64,
+    pub(super) running: BTreeMap<u64, Running>,
     /// The snapshot of every transaction that has begun.
-    snapshots: BTreeMap<u64, Snapshot>,
+    pub(super) snapshots: BTreeMap<u64, Snapshot>,
     /// When the last transaction ended, and the last flush or compaction.
-    last_end: u64,
-    last_maintenance: u64,
+    pub(super) last_end: u64,
+    pub(super) last_maintenance: u64,
     /// The last call in which the disk failed, and the last open.
     last_fault: Option<u64>,
     last_open: u64,
     /// The worst that has befallen the process since it opened the store.
     pub(super) crash: Option<Crash>,
+    /// The last commit whose outcome was unknown: since the last open, and before it.
+    doubted: Option<u64>,
+    pub(super) settled: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Snapshot {
-    st: Timestamp,
-    taken: u64,
+pub(super) struct Snapshot {
+    pub(super) st: Timestamp,
+    pub(super) taken: u64,
 }
 
-#[derive(Clone, Copy, Debug)]
-struct Running {
-    claimed: Isolation,
-    snapshot: Snapshot,
-    has_updates: bool,
+#[derive(Clone, Debug)]
+pub(super) struct Running {
+    /// The level that it is held to, and the one at which the store runs it.
+    pub(super) level: Isolation,
+    pub(super) claimed: Isolation,
+    pub(super) snapshot: Snapshot,
+    /// The snapshot of its last read.
+    read_at: Timestamp,
+    pub(super) has_updates: bool,
+    /// Its updates of each key, if the store may leave any out.
+    pub(super) updates: BTreeMap<Key, Vec<Effect>>,
+    pub(super) cursors: BTreeMap<u64, Cursor>,
+    /// The bounds of every cursor that it has opened.
+    spanned: Vec<KeyRange>,
+}
+
+impl Running {
+    pub(super) fn note(&mut self, op: &Op, may_skip: bool) {
+        let Op::Update(key, effect) = op else { return };
+        self.has_updates = true;
+        if may_skip {
+            self.updates.entry(key.clone()).or_default().push(effect.clone());
+        }
+    }
 }
 
 impl<L: Ledger> State<L> {
@@ -56,20 +78,28 @@ impl<L: Ledger> State<L> {
     /// Every state that `event` may lead to, of which there is at least one. The event must be one
     /// that this state [admits](Self::admits).
     pub fn step(mut self, event: &Event) -> Result<Vec<Self>, Violation> {
-        self.advance(event)?;
-        match event {
-            Event::Call(Request::Open(held), Answer::Done) => self.open(held.as_deref()),
+        match (self.advance(event)?, event) {
+            (Some(txn), _) => union(
+                self.choose(txn)
+                    .into_iter()
+                    .map(|mut state| state.conclude(txn, event).map(|()| vec![state])),
+            ),
+            (_, Event::Call(Request::Open(held), Answer::Done)) => self.open(held.as_deref()),
             _ => Ok(vec![self]),
         }
     }
 
     /// The trace that ends in `event`, whether or not that is allowed.
     pub fn ledger_after(mut self, event: &Event) -> L {
-        let _ = self.advance(event);
+        if let Ok(Some(txn)) = self.advance(event) {
+            self = self.choose(txn).swap_remove(0);
+            let _ = self.conclude(txn, event);
+        }
         self.ledger
     }
 
-    fn advance(&mut self, event: &Event) -> Result<(), Violation> {
+    /// Takes all of `event` but the commit in it, if there is one, and gives that commit's transaction.
+    fn advance(&mut self, event: &Event) -> Result<Option<u64>, Violation> {
         match event {
             Event::Fault => self.seen.last_fault = Some(self.seen.now + 1),
             Event::Crash(crash) => self.seen.crash = self.seen.crash.max(Some(*crash)),
@@ -79,11 +109,15 @@ impl<L: Ledger> State<L> {
                     Answer::Done => self.succeed(request)?,
                     Answer::Conflict => self.refuse(request)?,
                     Answer::SnapshotTooOld => self.let_go(request)?,
+                    Answer::Invalid => turn_down(request)?,
                     Answer::Failed | Answer::Unknown => self.fail(request, *answer)?,
+                }
+                if let Request::Commit(txn) | Request::Single(txn, _) = *request {
+                    return Ok(Some(txn).filter(|&txn| self.is_running(txn)));
                 }
             }
         }
-        Ok(())
+        Ok(None)
     }
 
     fn succeed(&mut self, request: &Request) -> Result<(), Violation> {
@@ -92,17 +126,26 @@ impl<L: Ledger> State<L> {
                 let snapshot = self.begin(txn, isolation, snapshot_of);
                 self.seen.snapshots.insert(txn, snapshot);
             }
-            Request::Op(txn, ref op) => {
-                self.push(txn, op);
-                if !self.ledger.is_due(txn, op) {
-                    let is_own = |key: &[u8]| self.ledger.has_assigned(txn, key);
-                    return Err(Violation::of_read(op, &self.ledger.due(txn, op), is_own));
-                }
+            Request::Op(txn, _) | Request::DeleteRange(txn, ..) => {
+                request.ops().try_for_each(|op| self.take(txn, &op))?;
             }
-            Request::Commit(txn) => self.commit(txn)?,
+            Request::Cursor(txn, id, ref range) => {
+                self.running(txn).cursors.insert(id, Cursor::new(range.clone()));
+                self.running(txn).spanned.push(range.clone());
+            }
+            Request::Move(txn, id, ref way, ref entry) => {
+                let cursor = self.running(txn).cursors.get_mut(&id).expect("the cursor is open");
+                let read = cursor.go(way, entry);
+                self.take(txn, &read)?;
+            }
+            Request::CloseCursor(txn, id) => _ = self.running(txn).cursors.remove(&id),
+            Request::Single(txn, ref parts) => {
+                self.succeed(&Request::Begin { txn, isolation: None, snapshot_of: None })?;
+                parts.iter().try_for_each(|part| self.succeed(part))?;
+            }
             Request::Abort(txn) => self.abort(txn),
             Request::Flush | Request::Compact => self.seen.last_maintenance = self.seen.now,
-            Request::Sync | Request::Close => {}
+            Request::Commit(_) | Request::Sync | Request::Close => {}
             Request::Open(_) => return Ok(()),
         }
         self.commits.promise(request, &self.terms);
@@ -110,20 +153,72 @@ impl<L: Ledger> State<L> {
     }
 
     /// A new snapshot holds every acknowledged commit.
-    fn begin(&mut self, txn: u64, level: Option<Isolation>, snapshot_of: Option<u64>) -> Snapshot {
+    pub(super) fn beginner(&self, level: Option<Isolation>, snapshot_of: Option<u64>) -> Running {
         let new = Snapshot { st: self.newest(), taken: self.seen.now };
         let snapshot = snapshot_of.map_or(new, |of| self.seen.snapshots[&of]);
-        let claimed = level.unwrap_or(self.terms.claimed);
-        self.ledger.begin(txn, level.unwrap_or(self.terms.held), snapshot.st);
-        self.seen.running.insert(txn, Running { claimed, snapshot, has_updates: false });
+        let (has_updates, updates, cursors, spanned) = Default::default();
+        Running {
+            level: level.unwrap_or(self.terms.held),
+            claimed: level.unwrap_or(self.terms.claimed),
+            snapshot,
+            read_at: snapshot.st,
+            has_updates,
+            updates,
+            cursors,
+            spanned,
+        }
+    }
+
+    fn begin(&mut self, txn: u64, level: Option<Isolation>, snapshot_of: Option<u64>) -> Snapshot {
+        let running @ Running { level, snapshot, .. } = self.beginner(level, snapshot_of);
+        self.ledger.begin(txn, level, snapshot.st);
+        self.seen.running.insert(txn, running);
         snapshot
     }
 
-    fn push(&mut self, txn: u64, op: &Op) {
-        self.ledger.push(txn, op);
-        if let (Op::Update(..), Some(running)) = (op, self.seen.running.get_mut(&txn)) {
-            running.has_updates = true;
+    pub(super) fn running(&mut self, txn: u64) -> &mut Running {
+        self.seen.running.get_mut(&txn).expect("the transaction is running")
+    }
+
+    /// Where reads are latest, each has a snapshot of its own.
+    fn catch_up(&mut self, txn: u64) {
+        let view = self.view(&self.seen.running[&txn]);
+        if std::mem::replace(&mut self.running(txn).read_at, view) != view {
+            self.ledger.push(txn, &Op::Advance(view));
         }
+    }
+
+    /// Adds a step to `txn`, which must have read what is due.
+    fn take(&mut self, txn: u64, op: &Op) -> Result<(), Violation> {
+        let may_skip = self.may_skip();
+        self.catch_up(txn);
+        self.running(txn).note(op, may_skip);
+        self.ledger.push(txn, op);
+        if self.ledger.is_due(txn, op) {
+            return Ok(());
+        }
+        let is_own = |key: &[u8]| self.ledger.has_assigned(txn, key);
+        Err(Violation::of_read(op, &self.ledger.due(txn, op), is_own))
+    }
+
+    /// Adds a step whose reply was not seen.
+    pub(super) fn push_due(&mut self, txn: u64, op: &Op) {
+        self.catch_up(txn);
+        self.take(txn, &self.ledger.due(txn, op)).expect("it read what is due");
+    }
+
+    /// Takes the commit of `txn`, with which `event` ends.
+    fn conclude(&mut self, txn: u64, event: &Event) -> Result<(), Violation> {
+        match event {
+            Event::Call(_, Answer::Done) => return self.commit(txn),
+            _ if self.has_updates(txn) => {
+                self.end(txn);
+                self.seen.doubted = Some(txn);
+                self.commit_unseen(txn);
+            }
+            _ => self.abort(txn),
+        }
+        Ok(())
     }
 
     fn commit(&mut self, txn: u64) -> Result<(), Violation> {
@@ -153,12 +248,18 @@ impl<L: Ledger> State<L> {
             Request::Begin { isolation, snapshot_of, .. } => {
                 self.begin(txn, isolation, snapshot_of);
             }
-            // The refused step may be the very one that conflicts.
-            Request::Op(_, ref op) => self.push(txn, &self.ledger.due(txn, op)),
+            Request::Single(..) => _ = self.begin(txn, None, None),
+            Request::Cursor(_, _, ref range) => self.running(txn).spanned.push(range.clone()),
             _ => {}
         }
-        let (claimed, may_go_on) =
-            (self.seen.running[&txn].claimed, !matches!(request, Request::Commit(_)));
+        // The refused step may be the very one that conflicts, and a store may guard all that a cursor
+        // could have read.
+        request.parts().iter().flat_map(Request::ops).for_each(|op| self.push_due(txn, &op));
+        for range in std::mem::take(&mut self.running(txn).spanned) {
+            self.push_due(txn, &Op::Scan(range, Vec::new()));
+        }
+        let may_go_on = !matches!(request, Request::Commit(_) | Request::Single(..));
+        let claimed = self.seen.running[&txn].claimed;
         if !self.overlaps_a_transaction(txn) && !self.overlaps_maintenance(txn) {
             return Err(Violation::LoneRefusal);
         } else if self.terms.refusals >= Refusals::OnConflict
@@ -184,18 +285,14 @@ impl<L: Ledger> State<L> {
         let Seen { now, last_fault, last_open, crash, .. } = self.seen;
         let is_excused = match request {
             Request::Open(_) => last_fault == Some(now),
-            Request::Op(_, Op::Get(..) | Op::Scan(..)) => {
-                crash.is_some() || last_fault == Some(now)
-            }
+            _ if is_read(request) => crash.is_some() || last_fault == Some(now),
             _ => crash.is_some() || last_fault >= Some(last_open),
         };
         match (request, request.txn().filter(|&txn| self.is_running(txn))) {
             _ if !is_excused => return Err(Violation::Failed),
-            (Request::Commit(_), Some(txn))
-                if answer == Answer::Unknown && self.has_updates(txn) =>
-            {
-                self.end(txn);
-                self.commit_unseen(txn);
+            (Request::Commit(_), _) if answer == Answer::Unknown => {}
+            (Request::Single(..), _) if answer == Answer::Unknown && request.updates() => {
+                self.succeed(request)?;
             }
             (_, Some(txn)) => self.abort(txn),
             (_, None) => {}
@@ -214,82 +311,27 @@ impl<L: Ledger> State<L> {
         while let Some((&txn, _)) = self.seen.running.first_key_value() {
             self.abort(txn);
         }
-        self.seen.last_open = self.seen.now;
+        (self.seen.last_open, self.seen.settled) = (self.seen.now, self.seen.doubted.take());
         self.seen.crash.take_if(|_| self.seen.last_fault != Some(self.seen.now));
     }
 }
 
-/// What a state knows. `txn` is a running transaction, unless that is the question.
-impl<L: Ledger> State<L> {
-    /// Whether `request` can be made. A transaction begins once, and has no step after its end.
-    pub fn admits(&self, request: &Request) -> bool {
-        let has_begun = |txn| self.seen.snapshots.contains_key(&txn);
-        match *request {
-            Request::Begin { txn, snapshot_of, .. } => {
-                !has_begun(txn) && snapshot_of.is_none_or(has_begun)
-            }
-            _ => request.txn().is_none_or(|txn| self.is_running(txn)),
-        }
-    }
-
-    /// Whether `request` is an increment that overflows, which only a store that wraps may be sent.
-    pub fn overflows(&self, request: &Request) -> bool {
-        let Request::Op(txn, Op::Update(key, Effect::Incr(by))) = request else { return false };
-        matches!(
-            self.ledger.due(*txn, &Op::Get(key.clone(), None)),
-            Op::Get(_, Some(Value::Counter(count))) if count.checked_add(*by).is_none()
-        )
-    }
-
-    /// Whether `txn` has begun and not ended.
-    pub fn is_running(&self, txn: u64) -> bool {
-        self.seen.running.contains_key(&txn)
-    }
-
-    /// Whether `txn` has updated a key.
-    pub fn has_updates(&self, txn: u64) -> bool {
-        self.seen.running[&txn].has_updates
-    }
-
-    /// Whether CobbleDB's commit rule would refuse `txn` now, at the level at which the store runs it.
-    pub fn has_conflict(&self, txn: u64) -> bool {
-        self.ledger.refuses(txn, self.seen.running[&txn].claimed, false)
-    }
-
-    /// Whether another transaction has run since the snapshot of `txn` was first taken.
-    pub fn overlaps_a_transaction(&self, txn: u64) -> bool {
-        let others = self.seen.running.iter().filter(|(other, _)| **other != txn);
-        let running = others.map(|(_, other)| Window::new(other.snapshot.taken, Timestamp::MAX));
-        // Of those that have ended, the last speaks for all.
-        no_refusal_without_overlap(self.life(txn), running.chain([until(self.seen.last_end)]))
-    }
-
-    /// Whether a flush or a compaction has.
-    pub fn overlaps_maintenance(&self, txn: u64) -> bool {
-        no_refusal_without_overlap(self.life(txn), [until(self.seen.last_maintenance)])
-    }
-
-    fn life(&self, txn: u64) -> Window {
-        Window::new(self.seen.running[&txn].snapshot.taken, self.seen.now + 1)
-    }
-
-    /// The snapshot that `txn` has or had.
-    pub fn snapshot(&self, txn: u64) -> Timestamp {
-        self.seen.snapshots[&txn].st
-    }
-
-    /// Its trace.
-    pub fn ledger(&self) -> &L {
-        &self.ledger
-    }
-
-    /// The same state over another form of its trace, or over the part of it that matters.
-    pub fn with_ledger<M>(&self, ledger: M) -> State<M> {
-        State { terms: self.terms, ledger, commits: self.commits.clone(), seen: self.seen.clone() }
-    }
+/// A single step is none, since it also begins and commits.
+fn is_read(request: &Request) -> bool {
+    matches!(
+        request,
+        Request::Op(_, Op::Get(..) | Op::Scan(..)) | Request::Cursor(..) | Request::Move(..)
+    )
 }
 
-/// The calls up to and with the one at `last`.
-fn until(last: u64) -> Window {
-    Window::new(0, last + 1)
+/// Only bounds that hold no key may be turned down.
+fn turn_down(request: &Request) -> Result<(), Violation> {
+    match request.parts() {
+        [Request::Op(_, Op::Scan(range, _)) | Request::DeleteRange(_, range, _)]
+            if range.is_inverted() =>
+        {
+            Ok(())
+        }
+        _ => Err(Violation::Failed),
+    }
 }

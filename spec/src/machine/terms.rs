@@ -1,5 +1,7 @@
 //! What a store is held to.
 
+use serde::{Deserialize, Serialize};
+
 use crate::{Isolation, MergeRule};
 
 /// A store's promises.
@@ -11,7 +13,14 @@ pub struct Terms {
     pub claimed: Isolation,
     /// How concurrent versions combine.
     pub rule: MergeRule,
-    /// What it may refuse, and must.
+    /// What a read at `serializable` sees. Each other level settles that itself.
+    pub reads: Reads,
+    /// Whether a transaction may begin at another's snapshot.
+    pub old_snapshots: bool,
+    /// Whether one may name a level of its own.
+    pub mixed_isolation: bool,
+    /// What it may refuse, and must. Unless it promises to refuse only on a conflict, it may also leave
+    /// out updates that change nothing.
     pub refusals: Refusals,
     /// Whether its counters wrap. If not, it must be sent no sum that overflows.
     pub wrapping: bool,
@@ -21,6 +30,26 @@ pub struct Terms {
     pub flush_syncs: bool,
     /// Whether a compaction is.
     pub compaction_syncs: bool,
+}
+
+impl Terms {
+    /// Whether a transaction at `level` takes a new snapshot for each read.
+    pub fn reads_latest(&self, level: Isolation) -> bool {
+        level == Isolation::ReadCommitted
+            || (level == Isolation::Serializable && self.reads == Reads::Latest)
+    }
+}
+
+/// Which commits a read sees.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Reads {
+    /// Those in the snapshot that its transaction took when it began.
+    #[default]
+    Snapshot,
+    /// All so far, as in an engine that locks.
+    Latest,
 }
 
 /// When a store refuses a transaction. Each promise includes those before it.

@@ -161,7 +161,7 @@ impl Read<'_> {
     /// Whether it would be right if its snapshot lacked `writer`, which it holds; or else if the
     /// snapshot held `writer` too, after all the rest.
     fn matches_opposite_view(&self, trace: &Trace, writer: &Transaction) -> bool {
-        let (key, st) = (&self.key, self.txn.st);
+        let (key, st) = (&self.key, self.txn.snapshot_at(self.step));
         let snapshot = if writer.is_visible_at(st) {
             let rest = trace.transactions.iter().filter(|&txn| !ptr::eq(txn, writer));
             Trace::new(rest.cloned().collect(), trace.rule).value_at(key, st)
@@ -186,7 +186,7 @@ fn reads(trace: &Trace) -> Vec<Read<'_>> {
                     let keys = trace.keys().into_iter().filter(|key| range.contains(key));
                     keys.filter(is_absent).for_each(|key| read(key, None));
                 }
-                Op::Update(..) => {}
+                Op::Update(..) | Op::Advance(_) | Op::Skip(..) => {}
             }
         }
     }

@@ -12,9 +12,10 @@ const LINE_WIDTH: usize = 100;
 pub(crate) fn table(summaries: &[Summary]) -> String {
     let name = |summary: &Summary| Escaped::new(summary.name.as_bytes()).limit(60).to_string();
     let width = summaries.iter().map(|summary| name(summary).chars().count()).fold(5, usize::max);
+    let level_width = summaries.iter().map(|it| it.isolation.name().len()).fold(12, usize::max);
     let row = |[store, level, cases, steps, commits, conflicts, verdict]: [String; 7]| {
         format!(
-            "{store:width$}  {level:12}  {cases:>7}  {steps:>10}  {commits:>9}  {conflicts:>9}  \
+            "{store:width$}  {level:level_width$}  {cases:>7}  {steps:>10}  {commits:>9}  {conflicts:>9}  \
              {verdict}\n"
         )
     };

@@ -14,7 +14,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 #[derive(clap::Args)]
 pub(crate) struct Target {
     /// The level to hold the subject to. A built-in store also runs at it
-    #[arg(long, value_name = "LEVEL", value_parser = level())]
+    #[arg(long, value_name = "LEVEL", value_parser = level_among(Isolation::CHECKED))]
     pub(crate) isolation: Option<Isolation>,
 
     /// How long to wait for each reply
@@ -83,7 +83,11 @@ pub(crate) fn store() -> impl TypedValueParser<Value = BuiltIn> {
 }
 
 pub(crate) fn level() -> impl TypedValueParser<Value = Isolation> {
-    let names = Isolation::ALL.iter().map(|level| level.name());
+    level_among(Isolation::ALL)
+}
+
+fn level_among(levels: &'static [Isolation]) -> impl TypedValueParser<Value = Isolation> {
+    let names = levels.iter().map(|level| level.name());
     PossibleValuesParser::new(names).try_map(|name| name.parse::<Isolation>())
 }
 

@@ -131,9 +131,9 @@ fn read_everything(
     let contents = store.read_all().map_err(|error| errors.push(error)).ok();
     observe(&mut judge, Request::Open(contents).into())?;
     observe(&mut judge, Request::Begin { txn: PROBE, isolation: None, snapshot_of: None }.into())?;
-    let mut txn = store.start(None, None).map_err(|error| failed_recovery(disk, &error))?;
+    let txn = store.start(None, None).map_err(|error| failed_recovery(disk, &error))?;
     for &key in keys {
-        match txn.get(key) {
+        match txn.read(key) {
             Ok(read) => observe(&mut judge, Request::Op(PROBE, Op::Get(key.clone(), read)).into())?,
             Err(error) => errors.push(error),
         }

@@ -10,7 +10,7 @@ use super::injector::{DIR, Injector};
 use super::story::{Outcome, failed_recovery, told};
 use crate::disk::{Disk, Fault, Point, Replay};
 use crate::oracle::Judge;
-use crate::protocol::{Cause, Reply, Step, SubjectResult};
+use crate::protocol::{Cause, Meaning, Reply, Step, SubjectResult};
 use crate::subject::Session;
 use crate::subject::built_in::Ours;
 
@@ -45,7 +45,8 @@ pub(super) struct FaultyRun<'r, 'a> {
     pub(super) commits: u64,
     /// The proposition that its next calls are there to test, which any violation then breaks.
     pub(super) tested: Option<Proposition>,
-    session: Option<Session<Ours>>,
+    session: Option<Session<'static, Ours>>,
+    meaning: Meaning,
     watcher: Option<(Watcher<'r>, Replay)>,
     moment: Moment,
     /// The crash that is scheduled on the disk.
@@ -77,6 +78,7 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
         let (commits, tested, session, watcher, scheduled, faults, errors) = Default::default();
         let moment = Moment::Opening;
         Self {
+            meaning: Meaning::of(&injector.case.steps),
             injector,
             disk,
             judge,
@@ -107,7 +109,7 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
 
     /// The levelled store, while that is open.
     pub(super) fn db(&self) -> Option<Db> {
-        self.session.as_ref()?.subject.db()
+        self.session.as_ref()?.engine().db()
     }
 
     /// Opens the store and takes the first `count` steps.
@@ -186,16 +188,19 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
 
     /// Takes a step, unless its transaction has ended.
     pub(super) fn send(&mut self, step: &Step) -> Outcome {
-        let request = step.request();
-        if !self.judge.state().admits(&request) {
+        let request = self.meaning.request(step);
+        if !self.judge.admits(&request) {
             return Ok(());
         }
-        let writes = matches!(request, Request::Commit(txn) if self.judge.state().has_updates(txn));
+        let writes = match request {
+            Request::Commit(txn) => self.judge.state().has_updates(txn),
+            _ => step.commits(),
+        };
         let session = self.session.as_mut().expect("the store is open");
         let mut reply = session.step(step);
-        let mut event = step.event(request, &mut reply);
+        let mut event = self.meaning.event(step, request, &mut reply);
         if let Event::Call(_, answer @ Answer::Failed) = &mut event {
-            *answer = if session.subject.take_doubt() { Answer::Unknown } else { Answer::Failed };
+            *answer = if session.engine().take_doubt() { Answer::Unknown } else { Answer::Failed };
             // A failed begin or commit has left nothing to abort, and the session does not mind.
             step.txn().map(|txn| session.step(&Step::Abort { txn }));
         }
@@ -248,7 +253,10 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
     fn watch(&mut self, event: &Event) -> Outcome {
         let Some((watcher, replay)) = &mut self.watcher else { return Ok(()) };
         let (log, mut cut_short) = (self.disk.take_log(), None);
-        if let (Event::Call(commit @ Request::Commit(_), Answer::Done), [_, ..]) = (event, &log[..])
+        if let (
+            Event::Call(commit @ (Request::Commit(_) | Request::Single(..)), Answer::Done),
+            [_, ..],
+        ) = (event, &log[..])
         {
             let judge = cut_short.insert(self.judge.clone());
             observe(judge, Event::Crash(Crash::Kill))?;

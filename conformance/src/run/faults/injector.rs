@@ -166,8 +166,9 @@ impl<'a> Injector<'a> {
 /// the newest recovered version.
 fn overwrite(run: &mut FaultyRun<'_, '_>) -> Outcome {
     let last = run.judge.state().commit_order().last().copied();
-    let mut steps = run.injector.case.steps.iter().filter(|step| step.txn() == last);
-    let key = steps.find_map(Step::updated_key).map_or(b"probe".to_vec(), Vec::clone);
+    let steps = run.injector.case.steps.iter().filter(|step| step.txn() == last);
+    let key =
+        steps.flat_map(Step::updated_keys).next().map_or(b"probe".to_vec(), |(_, key)| key.clone());
     let steps = [
         Step::Begin(Begin::new(PROBE)),
         Step::Put { txn: PROBE, key, value: "probe".into() },

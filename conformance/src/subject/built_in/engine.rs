@@ -1,5 +1,6 @@
-//! The [`Subject`] over CobbleDB's transactions.
+//! The [`Engine`] over CobbleDB's transactions.
 
+use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 
 use cobbledb::store::{Durability, Store};
@@ -8,39 +9,47 @@ use cobbledb::{Db, Scan, Timestamp, Transaction};
 use cobbledb_spec::{Effect, Isolation, Key, KeyRange, Value};
 
 use crate::disk::Disk;
-use crate::protocol::{Begin, SubjectError, SubjectResult};
-use crate::subject::Subject;
+use crate::protocol::{Begin, SubjectError, SubjectResult, Way};
+use crate::subject::{Engine, EngineCursor, EngineTxn};
 
-pub(super) enum Engine {
+pub(super) enum Form {
     /// Any store under a manager.
     Parts(Manager<Box<dyn Store>>),
     /// The levelled store, through the interface that programs use.
     Db(Db),
 }
 
-pub(crate) enum Txn {
+pub(crate) struct Ours {
+    form: Form,
+    level: Isolation,
+    /// The snapshot of each transaction since the store was opened.
+    snapshots: RefCell<HashMap<u64, Timestamp>>,
+    disk: Option<(Disk, Durability)>,
+    /// Whether a commit has failed with an unknown outcome, which a reply has no way to say.
+    is_in_doubt: Cell<bool>,
+}
+
+enum Inner {
     Parts(Coordinator<Box<dyn Store>>),
     Db(Transaction),
 }
 
-pub(crate) struct Ours {
-    engine: Engine,
-    level: Isolation,
-    /// The snapshot of each transaction since the store was opened.
-    snapshots: HashMap<u64, Timestamp>,
-    disk: Option<(Disk, Durability)>,
-    /// Whether a commit has failed with an unknown outcome, which a reply has no way to say.
-    is_in_doubt: bool,
+pub(crate) struct Txn<'a> {
+    ours: &'a Ours,
+    inner: Inner,
+    /// Whether it is a single step, which the store has calls of its own for.
+    is_single: bool,
 }
 
 impl Ours {
-    pub(super) fn new(engine: Engine, level: Isolation) -> Self {
-        Self { engine, level, snapshots: HashMap::new(), disk: None, is_in_doubt: false }
+    pub(super) fn new(form: Form, level: Isolation) -> Self {
+        let (snapshots, disk, is_in_doubt) = Default::default();
+        Self { form, level, snapshots, disk, is_in_doubt }
     }
 
     /// The database, if that is what it is.
     pub(crate) fn db(&self) -> Option<Db> {
-        if let Engine::Db(db) = &self.engine { Some(db.clone()) } else { None }
+        if let Form::Db(db) = &self.form { Some(db.clone()) } else { None }
     }
 
     /// Names the simulated disk that it is on, so that it can be killed.
@@ -48,126 +57,83 @@ impl Ours {
         Self { disk: Some((disk, durability)), ..self }
     }
 
-    pub(crate) fn take_doubt(&mut self) -> bool {
-        std::mem::take(&mut self.is_in_doubt)
+    pub(crate) fn take_doubt(&self) -> bool {
+        self.is_in_doubt.take()
     }
 
     pub(crate) fn start(
         &self,
         level: Option<Isolation>,
         at: Option<Timestamp>,
-    ) -> cobbledb::Result<Txn> {
+    ) -> cobbledb::Result<Txn<'_>> {
         let level = level.unwrap_or(self.level);
-        match (&self.engine, at) {
-            (Engine::Parts(manager), None) => manager.begin(level).map(Txn::Parts),
-            (Engine::Parts(manager), Some(st)) => manager.begin_at(st, level).map(Txn::Parts),
-            (Engine::Db(db), None) => db.begin_with(level).map(Txn::Db),
-            (Engine::Db(db), Some(st)) => db.begin_at(st, level).map(Txn::Db),
-        }
+        let inner = match (&self.form, at) {
+            (Form::Parts(manager), None) => manager.begin(level).map(Inner::Parts),
+            (Form::Parts(manager), Some(st)) => manager.begin_at(st, level).map(Inner::Parts),
+            (Form::Db(db), None) => db.begin_with(level).map(Inner::Db),
+            (Form::Db(db), Some(st)) => db.begin_at(st, level).map(Inner::Db),
+        }?;
+        Ok(Txn { ours: self, inner, is_single: false })
     }
 
     pub(crate) fn read_all(&self) -> cobbledb::Result<Vec<(Key, Value)>> {
-        self.start(None, None)?.scan(KeyRange::default()).collect()
+        self.start(None, None)?.range(KeyRange::default()).collect()
+    }
+
+    fn apply(&self, key: &[u8], effect: Effect) -> SubjectResult {
+        self.committed(match (&self.form, effect) {
+            (Form::Parts(manager), effect) => manager.apply(key, effect),
+            (Form::Db(db), Effect::Assign(Some(value))) => db.put(key, value),
+            (Form::Db(db), Effect::Assign(None)) => db.delete(key),
+            (Form::Db(db), Effect::Incr(by)) => db.incr(key, by),
+        })
+    }
+
+    fn committed<T>(&self, outcome: cobbledb::Result<T>) -> SubjectResult {
+        self.is_in_doubt.set(matches!(outcome, Err(cobbledb::Error::OutcomeUnknown(_))));
+        outcome.map(drop).map_err(refusal)
     }
 }
 
-impl Txn {
-    pub(crate) fn get(&mut self, key: &[u8]) -> cobbledb::Result<Option<Value>> {
-        match self {
-            Self::Parts(txn) => txn.read(key),
-            Self::Db(txn) => txn.get(key),
-        }
-    }
-
-    fn scan(&mut self, range: KeyRange) -> Scan<'_> {
-        match self {
-            Self::Parts(txn) => txn.scan(range),
-            Self::Db(txn) => txn.range(range),
-        }
-    }
-}
-
-impl Subject for Ours {
-    type Txn = Txn;
-
-    fn begin(&mut self, begin: Begin) -> SubjectResult<Txn> {
-        let old = begin.snapshot_of.map(|of| self.snapshots.get(&of).copied());
+impl Engine for Ours {
+    fn begin(&self, begin: Begin) -> SubjectResult<Box<dyn EngineTxn + '_>> {
+        let old = begin.snapshot_of.map(|of| self.snapshots.borrow().get(&of).copied());
         let old = old.map(|known| known.ok_or(SubjectError::SnapshotTooOld)).transpose()?;
         let txn = self.start(begin.isolation, old).map_err(refusal)?;
-        let st = match &txn {
-            Txn::Parts(txn) => txn.snapshot(),
-            Txn::Db(txn) => txn.timestamp(),
+        let st = match &txn.inner {
+            Inner::Parts(txn) => txn.snapshot(),
+            Inner::Db(txn) => txn.timestamp(),
         };
-        self.snapshots.insert(begin.txn, st);
-        Ok(txn)
+        self.snapshots.borrow_mut().insert(begin.txn, st);
+        Ok(Box::new(txn))
     }
 
-    fn get(&mut self, txn: &mut Txn, key: &[u8]) -> SubjectResult<Option<Value>> {
-        Ok(txn.get(key)?)
+    fn single(&self, _: Begin) -> SubjectResult<Box<dyn EngineTxn + '_>> {
+        Ok(Box::new(Txn { is_single: true, ..self.start(None, None)? }))
     }
 
-    fn put(&mut self, txn: &mut Txn, key: &[u8], value: &Value) -> SubjectResult {
-        Ok(match txn {
-            Txn::Parts(txn) => txn.update(key, Effect::assign(value.clone())),
-            Txn::Db(txn) => txn.put(key, value.clone()),
+    fn flush(&self, _: u64) -> SubjectResult {
+        Ok(match &self.form {
+            Form::Parts(manager) => manager.flush(),
+            Form::Db(db) => db.flush(),
         }?)
     }
 
-    fn delete(&mut self, txn: &mut Txn, key: &[u8]) -> SubjectResult {
-        Ok(match txn {
-            Txn::Parts(txn) => txn.update(key, Effect::DELETE),
-            Txn::Db(txn) => txn.delete(key),
+    fn compact(&self, _: u64) -> SubjectResult {
+        Ok(match &self.form {
+            Form::Parts(manager) => manager.compact(),
+            Form::Db(db) => db.compact(),
         }?)
     }
 
-    fn incr(&mut self, txn: &mut Txn, key: &[u8], by: i64) -> SubjectResult {
-        Ok(match txn {
-            Txn::Parts(txn) => txn.update(key, Effect::Incr(by)),
-            Txn::Db(txn) => txn.incr(key, by),
-        }?)
-    }
-
-    fn scan(
-        &mut self,
-        txn: &mut Txn,
-        range: &KeyRange,
-        reverse: bool,
-    ) -> SubjectResult<Vec<(Key, Value)>> {
-        let scan = txn.scan(range.clone());
-        Ok(if reverse { scan.rev().collect::<Result<_, _>>() } else { scan.collect() }?)
-    }
-
-    fn commit(&mut self, txn: Txn) -> SubjectResult {
-        let committed = match txn {
-            Txn::Parts(txn) => txn.commit(),
-            Txn::Db(txn) => txn.commit(),
-        };
-        self.is_in_doubt = matches!(committed, Err(cobbledb::Error::OutcomeUnknown(_)));
-        committed.map(drop).map_err(refusal)
-    }
-
-    fn flush(&mut self) -> SubjectResult {
-        Ok(match &self.engine {
-            Engine::Parts(manager) => manager.flush(),
-            Engine::Db(db) => db.flush(),
-        }?)
-    }
-
-    fn compact(&mut self) -> SubjectResult {
-        Ok(match &self.engine {
-            Engine::Parts(manager) => manager.compact(),
-            Engine::Db(db) => db.compact(),
-        }?)
-    }
-
-    fn sync(&mut self) -> SubjectResult {
+    fn sync(&self) -> SubjectResult {
         Ok(self.db().ok_or_else(|| SubjectError::failed("only `levelled` takes `sync`"))?.sync()?)
     }
 
     fn close(self) -> SubjectResult {
-        Ok(match self.engine {
-            Engine::Parts(manager) => manager.close(),
-            Engine::Db(db) => db.close(),
+        Ok(match self.form {
+            Form::Parts(manager) => manager.close(),
+            Form::Db(db) => db.close(),
         }?)
     }
 
@@ -178,6 +144,93 @@ impl Subject for Ours {
             None => {}
         }
     }
+}
+
+impl Txn<'_> {
+    pub(crate) fn read(&self, key: &[u8]) -> cobbledb::Result<Option<Value>> {
+        match (&self.inner, &self.ours.form) {
+            (_, Form::Db(db)) if self.is_single => db.get(key),
+            (Inner::Parts(txn), _) => txn.read(key),
+            (Inner::Db(txn), _) => txn.get(key),
+        }
+    }
+
+    fn range(&self, range: KeyRange) -> Scan<'_> {
+        match &self.inner {
+            Inner::Parts(txn) => txn.scan(range),
+            Inner::Db(txn) => txn.range(range),
+        }
+    }
+
+    fn update(&mut self, key: &[u8], effect: Effect) -> SubjectResult {
+        Ok(match (&mut self.inner, effect) {
+            (_, effect) if self.is_single => return self.ours.apply(key, effect),
+            (Inner::Parts(txn), effect) => txn.update(key, effect),
+            (Inner::Db(txn), Effect::Assign(Some(value))) => txn.put(key, value),
+            (Inner::Db(txn), Effect::Assign(None)) => txn.delete(key),
+            (Inner::Db(txn), Effect::Incr(by)) => txn.incr(key, by),
+        }?)
+    }
+}
+
+impl EngineTxn for Txn<'_> {
+    fn get(&self, _: u64, key: &[u8]) -> SubjectResult<Option<Value>> {
+        Ok(self.read(key)?)
+    }
+
+    fn commit(self: Box<Self>) -> SubjectResult {
+        self.ours.committed(match self.inner {
+            Inner::Parts(txn) => txn.commit(),
+            Inner::Db(txn) => txn.commit(),
+        })
+    }
+
+    fn put(&mut self, _: u64, key: &[u8], value: &Value) -> SubjectResult {
+        self.update(key, Effect::assign(value.clone()))
+    }
+
+    fn delete(&mut self, _: u64, key: &[u8]) -> SubjectResult {
+        self.update(key, Effect::DELETE)
+    }
+
+    fn incr(&mut self, _: u64, key: &[u8], by: i64) -> SubjectResult {
+        self.update(key, Effect::Incr(by))
+    }
+
+    fn scan(&self, _: u64, range: &KeyRange, reverse: bool) -> SubjectResult<Vec<(Key, Value)>> {
+        entries(self.range(range.clone()), reverse)
+    }
+
+    fn prefix_scan(
+        &self,
+        _: u64,
+        prefix: &[u8],
+        reverse: bool,
+    ) -> SubjectResult<Vec<(Key, Value)>> {
+        let scan = match &self.inner {
+            Inner::Parts(txn) => txn.scan(KeyRange::prefix(prefix)),
+            Inner::Db(txn) => txn.prefix(prefix),
+        };
+        entries(scan, reverse)
+    }
+
+    fn cursor(&self, _: u64, range: &KeyRange) -> SubjectResult<Box<dyn EngineCursor + '_>> {
+        Ok(Box::new(self.range(range.clone())))
+    }
+}
+
+impl EngineCursor for Scan<'_> {
+    fn go(&mut self, way: &Way) -> SubjectResult<Option<(Key, Value)>> {
+        match way {
+            Way::Front => Ok(self.next().transpose()?),
+            Way::Back => Ok(self.next_back().transpose()?),
+            _ => Err(SubjectError::failed("a scan is an iterator")),
+        }
+    }
+}
+
+fn entries(scan: Scan<'_>, reverse: bool) -> SubjectResult<Vec<(Key, Value)>> {
+    Ok(if reverse { scan.rev().collect::<Result<_, _>>() } else { scan.collect() }?)
 }
 
 fn refusal(error: cobbledb::Error) -> SubjectError {

@@ -15,11 +15,11 @@ use cobbledb::{Db, txn::Manager};
 use cobbledb_spec::Isolation;
 
 use self::compositions::Checkpointing;
-use self::engine::Engine;
+use self::engine::Form;
 pub(crate) use self::engine::Ours;
 pub(crate) use self::reordered::Reordered;
 pub(crate) use self::settings::Settings;
-use super::{Driver, Local, Opening, Place, serve};
+use super::{Driver, Local, Opening, Place, serve_engine};
 use crate::disk::Disk;
 use crate::protocol::{Error, Feature, Hello, named_enum};
 
@@ -55,7 +55,9 @@ impl BuiltIn {
             Self::PersistentMap => &[Feature::Sync, Feature::SurvivesKill],
             _ => &[Feature::Sync, Feature::Persistent, Feature::SurvivesKill],
         };
-        let has = |feature: &Feature| *feature != Feature::SingleWriter && !lacks.contains(feature);
+        let never =
+            [Feature::SingleWriter, Feature::DeleteRange, Feature::Cursors, Feature::Keyspaces];
+        let has = |feature: &Feature| !never.contains(feature) && !lacks.contains(feature);
         Hello::new(self.name(), level)
             .with(Feature::ALL.iter().copied().filter(has).filter(|it| !it.is_about_the_disk()))
             .max_key_bytes(cobbledb::MAX_KEY_BYTES)
@@ -67,7 +69,7 @@ impl BuiltIn {
     /// Speaks the wire protocol on standard input and output, with its files on the real disk.
     /// `small` shrinks every capacity, so that a few commits reach the lowest level.
     pub fn serve(self, level: Isolation, small: bool) -> io::Result<()> {
-        serve(self.hello(level), |dir, seed| {
+        serve_engine(self.hello(level), |dir, seed| {
             Ok(self.open(&dir.into(), level, &Settings::native(seed, small))?)
         })
     }
@@ -98,10 +100,10 @@ impl BuiltIn {
             Self::Checkpoint => Box::new(Checkpointing::new(dir.clone())),
             Self::Levelled => {
                 let db = Db::open_with(dir.clone(), settings.options.clone())?;
-                return Ok(Ours::new(Engine::Db(db), level));
+                return Ok(Ours::new(Form::Db(db), level));
             }
         };
-        Ok(Ours::new(Engine::Parts(Manager::with_retention(store, settings.retention)), level))
+        Ok(Ours::new(Form::Parts(Manager::with_retention(store, settings.retention)), level))
     }
 }
 

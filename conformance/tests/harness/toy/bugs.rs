@@ -3,20 +3,23 @@
 use cobbledb_conformance::Isolation;
 
 macro_rules! bugs {
-    ($($level:ident { $($(#[$doc:meta])* $bug:ident)* })*) => {
+    ($($list:ident { $($level:ident { $($(#[$doc:meta])* $bug:ident)* })* })*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub(crate) enum Bug {
-            $($($(#[$doc])* $bug,)*)*
+            $($($($(#[$doc])* $bug,)*)*)*
         }
 
         impl Bug {
-            /// Every bug, with a level at which it shows.
-            pub(crate) const ALL: &[(Self, Isolation)] = &[$($((Self::$bug, Isolation::$level),)*)*];
+            $(
+                /// Each with a level at which it shows.
+                pub(crate) const $list: &[(Self, Isolation)] =
+                    &[$($((Self::$bug, Isolation::$level),)*)*];
+            )*
         }
     };
 }
 
-bugs! {
+bugs! { IN_STORE {
     // Old data returns.
     Snapshot {
         OlderTableStaysInL0
@@ -93,4 +96,47 @@ bugs! {
         ManifestWrittenOnlyAtClose
         WritesFailAfterSecondRecovery
     }
-}
+} IN_FRONT {
+    // Single steps, batches, and transactions that only read.
+    Snapshot {
+        SingleStepSkipsLog
+        SingleGetReadsOldestSnapshot
+        BatchDeletesComeLast
+        BatchIsNoRival
+        ReadOnlyBeginPinsNothing
+    }
+    // Ranges.
+    Snapshot {
+        PrefixEndHasNoCarry
+        ReversePrefixScanMissesThePrefix
+        EmptyScanIsInvalid
+        RangeDeleteIncludesEnd
+        RangeDeleteMissesOwnPuts
+        RangeDeleteDropsFilesUnderSnapshots
+    }
+    // Iterators and cursors.
+    Snapshot {
+        IteratorEndsCross
+        IteratorSeesLaterCommits
+        LastIsLostAfterRunningOff
+        TurnOnOwnUpdateRepeatsIt
+        SeekNeverGoesBack
+        CompactionRewindsCursor
+    }
+    // Spaces.
+    Snapshot {
+        DroppedSpaceReturnsFromLog
+        DropClearsOnlyMemtable
+        BatchGoesToOneSpace
+        RangeDeleteRunsIntoNextSpace
+    }
+    // Isolation.
+    Serializable {
+        CursorAtItsEndProtectsNothing
+        SkippedUpdateIsNoRead
+        ReadLocksAreNotHeld
+    }
+    ReadCommitted {
+        ReadCommittedKeepsItsSnapshot
+    }
+}}

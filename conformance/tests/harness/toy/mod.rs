@@ -1,7 +1,9 @@
 //! A toy database that is right, unless one of many bugs is planted in it.
 
 mod bugs;
+mod cursor;
 mod disk;
+pub(crate) mod front;
 mod tree;
 
 use std::collections::{BTreeMap, HashMap};
