@@ -4,6 +4,7 @@ mod built_in;
 mod elle;
 mod pace;
 mod reduce;
+mod rounds;
 mod search;
 mod shrink;
 mod simplify;
@@ -21,7 +22,6 @@ use cobbledb_spec::Isolation;
 use cobbledb_spec::machine::{Refusals, Terms};
 
 pub use self::summary::{Progress, Summary, Verdict};
-use crate::generate::Omissions;
 use crate::protocol::{Campaign, Error, Hello, Scenario, Step, SubjectResult, show};
 use crate::report::Failure;
 use crate::run::Run;
@@ -154,14 +154,15 @@ impl Check {
         Self { shard: (index, count), ..self }
     }
 
-    /// Goes on after a violation, and reports one failure of each kind.
+    /// Goes on after a violation, and reports one failure of each kind. Each soon has the rest of the
+    /// search do [without](Failure::without) what it needs.
     pub fn keep_going(self, keep_going: bool) -> Self {
         Self { keep_going, ..self }
     }
 
-    /// Leaves out a feature, or a kind of step such as `inverted_scans`, by name.
+    /// Leaves out a feature, or a kind of step such as `inverted_scans`, by name. Commas may part several.
     pub fn without(mut self, kind: impl Into<String>) -> Self {
-        self.without.push(kind.into());
+        self.without.extend(kind.into().split(',').map(str::to_owned));
         self
     }
 
@@ -211,8 +212,7 @@ impl Check {
         if count == 0 || index > count {
             return Err(Error::Usage(format!("there is no shard {index} of {count}")));
         }
-        let found = search::search(self, Omissions::parse(&self.without)?)?;
-        let failures = reduce::reduce(self, &found.menu, found.failures)?;
+        let (found, failures) = rounds::run(self)?;
         let (Hello { name, isolation, transactions, .. }, tally) = (found.menu.hello, found.tally);
         let isolation = self.isolation.unwrap_or(isolation);
         Ok(Summary {

@@ -1,8 +1,10 @@
 //! From the failures that a search found to the counterexamples that it reports.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use cobbledb_spec::machine::Violation;
 
 use super::shrink::{Shrinker, attempt, sent_steps};
 use super::{Check, Progress};
@@ -16,8 +18,6 @@ const TRIALS: u32 = 10;
 const MAX_TRIALS: u32 = 40;
 /// While shrinking a hang, a step that takes this long counts as one.
 const SHORT_TIMEOUT: Duration = Duration::from_millis(500);
-/// With several failures, all shrinking together takes at most this many times the limit for one.
-const SHRINK_TIMES: u32 = 2;
 const INTERRUPTED: &str = "Not shrunk: the check was interrupted.";
 
 /// What tells one kind of failure from another, when a check keeps going.
@@ -43,23 +43,15 @@ impl Signature {
     }
 }
 
-/// Shrinks each failure, and keeps those that are still distinct.
+/// Shrinks a failure, for at most this `time`.
 pub(super) fn reduce(
     check: &Check,
     menu: &Menu,
-    found: Vec<Failure>,
-) -> Result<Vec<Failure>, Error> {
-    let shares = u32::try_from(found.len()).unwrap_or(u32::MAX).max(SHRINK_TIMES);
-    let time = check.shrink_time / shares * SHRINK_TIMES;
-    let (mut distinct, mut signatures) = (Vec::new(), BTreeSet::new());
-    for failure in found {
-        check.report(Progress::Shrinking(failure.events.len()));
-        let failure = Reduction { check, menu, start: Instant::now(), time }.shrink(failure)?;
-        if signatures.insert(Signature::of(&failure)) {
-            distinct.push(failure);
-        }
-    }
-    Ok(distinct)
+    found: Failure,
+    time: Duration,
+) -> Result<Failure, Error> {
+    check.report(Progress::Shrinking(found.events.len()));
+    Reduction { check, menu, start: Instant::now(), time }.shrink(found)
 }
 
 struct Reduction<'a> {
@@ -143,6 +135,9 @@ impl Reduction<'_> {
             true => ", until the time for that ran out",
             false => "",
         };
+        let is_needless = failure.cause.violation() == Some(&Violation::NeedlessRefusal);
+        failure.way_round =
+            if is_needless { Some("exact_conflicts") } else { self.menu.way_round(&best) };
         failure.notes.push(format!("Shrunk from {length} steps{limit}."));
         if attempts > 1 {
             failure.notes.push("It does not fail every time, so `replay` repeats it.".to_owned());

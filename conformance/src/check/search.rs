@@ -1,7 +1,7 @@
 //! The search: workers take numbered cases in turn, while the caller's thread watches them.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread;
@@ -25,16 +25,21 @@ const AUDIT_ONE_IN: u64 = 16;
 const FULL_SIZE_ONE_IN: u64 = 11;
 /// So it does a case with more keys than this, which would otherwise make thousands of tiny files.
 const MAX_SMALL_KEYS: usize = 256;
+/// After a violation, a round that keeps going gets one part in this many of what is left.
+const ROUND_SHARE: u64 = 4;
 const TICK: Duration = Duration::from_millis(100);
 /// As much as a program's main thread usually has.
 const STACK_BYTES: usize = 8 << 20;
 
-pub(super) struct Found {
+/// How far a search has got.
+pub(super) struct Searched {
     pub(super) menu: Menu,
     pub(super) tally: Tally,
     pub(super) time: Duration,
-    /// Unshrunk, in the order of their cases.
-    pub(super) failures: Vec<Failure>,
+    /// The number of the first case that it has not run.
+    pub(super) next: u64,
+    /// Whether it is to keep going, but has stopped so that its failures can be shrunk.
+    pub(super) was_cut_short: bool,
 }
 
 struct Search {
@@ -45,6 +50,12 @@ struct Search {
     /// Cases from this number on are not wanted. Lower ones finish, so the failure reported does not
     /// depend on which worker was quicker.
     end: AtomicU64,
+    /// The same in time, as milliseconds of searching.
+    deadline: AtomicU64,
+    /// What earlier rounds took.
+    spent: Duration,
+    /// Failures that are of no more interest.
+    known: BTreeSet<Signature>,
     state: Mutex<State>,
 }
 
@@ -65,10 +76,27 @@ struct Pulse {
     steps_sent: AtomicUsize,
 }
 
-pub(super) fn search(check: &Check, omitted: Omissions) -> Result<Found, Error> {
+/// Goes on from where the search has got `so_far`. Its failures come unshrunk, in the order of their cases.
+pub(super) fn search(
+    check: &Check,
+    omitted: Omissions,
+    so_far: Option<&Searched>,
+    known: &BTreeSet<Signature>,
+) -> Result<(Searched, Vec<Failure>), Error> {
     let end = if let Extent::Cases(count) = check.extent { count } else { u64::MAX };
-    let (next, end, state) = (AtomicU64::new(0), AtomicU64::new(end), Mutex::default());
-    let search = Arc::new(Search { check: check.clone(), omitted, next, end, state });
+    let (first, spent, tally) =
+        so_far.map(|it| (it.next, it.time, it.tally.clone())).unwrap_or_default();
+    let (index, shards) = check.shard;
+    let search = Arc::new(Search {
+        check: check.clone(),
+        omitted,
+        next: first.saturating_sub(index % shards).div_ceil(shards).into(),
+        end: end.into(),
+        deadline: u64::MAX.into(),
+        spent,
+        known: known.clone(),
+        state: State { tally, ..State::default() }.into(),
+    });
     let (finished, endings) = mpsc::channel();
     let mut pulses = BTreeMap::new();
     for worker in 0..check.jobs {
@@ -110,10 +138,15 @@ pub(super) fn search(check: &Check, omitted: Omissions) -> Result<Found, Error> 
         _ if check.is_interrupted() && failures.is_empty() => Err(Error::Interrupted),
         (Some(error @ Error::Disagreement(_)), _) => Err(error),
         (Some(error), _) if failures.is_empty() => Err(error),
-        (_, started) => {
+        (error, started) => {
             let (menu, start) = started.expect("a worker that ends well has started");
             let failures = failures.into_iter().map(|(_, failure)| failure).collect();
-            Ok(Found { menu, tally, time: start.elapsed(), failures })
+            let stop = search.end.load(Relaxed);
+            let next = stop.min(search.next.load(Relaxed).saturating_mul(shards));
+            let was_cut_short = check.keep_going
+                && error.is_none()
+                && (stop < end || search.deadline.load(Relaxed) < u64::MAX);
+            Ok((Searched { menu, tally, time: start.elapsed(), next, was_cut_short }, failures))
         }
     }
 }
@@ -122,13 +155,14 @@ impl Search {
     fn work(&self, pulse: &Pulse) -> Result<(), Error> {
         let check = &self.check;
         let mut driver = check.launch(&check.patience)?;
-        let first = || (Menu::new(driver.hello(), &self.omitted), Instant::now());
+        let first = || (Menu::new(driver.hello(), &self.omitted), Instant::now() - self.spent);
         let (menu, started) = lock(&self.state).started.get_or_insert_with(first).clone();
         let limit = if let Extent::Time(limit) = check.extent { Some(limit) } else { None };
         let mut pacer = limit.map(Pacer::new);
         let is_wanted = |number: u64, now: Instant| {
             number < self.end.load(Relaxed)
                 && limit.is_none_or(|limit| now - started < limit.max(least_time(number)))
+                && millis(now - started) < self.deadline.load(Relaxed)
                 && !check.is_interrupted()
         };
         let (mut last_case, mut cases): (Option<Arc<Scenario>>, u64) = (None, 0);
@@ -250,13 +284,22 @@ impl Search {
     /// Keeps the earliest failure, or when going on the shortest of each signature.
     fn record(&self, number: u64, failure: Failure) {
         let keep_going = self.check.keep_going;
-        if self.check.is_interrupted() {
-            // The signal may have reached the subject too.
+        let signature = Signature::of(&failure);
+        // A signal may have reached the subject too.
+        if self.check.is_interrupted() || self.known.contains(&signature) {
             return;
-        } else if !keep_going {
-            self.end.fetch_min(number, Relaxed);
         }
-        let (failures, signature) = (&mut lock(&self.state).failures, Signature::of(&failure));
+        let State { failures, started, .. } = &mut *lock(&self.state);
+        let share = |done: u64, all: u64| done + 1 + all.saturating_sub(done) / ROUND_SHARE;
+        match (self.check.extent, started) {
+            (Extent::Cases(count), _) if keep_going => {
+                self.end.fetch_min(share(number, count), Relaxed)
+            }
+            (Extent::Time(limit), Some((_, at))) if keep_going => {
+                self.deadline.fetch_min(share(millis(at.elapsed()), millis(limit)), Relaxed)
+            }
+            _ => self.end.fetch_min(number, Relaxed),
+        };
         let is_better = |(known_number, known): &(u64, Failure)| {
             if keep_going {
                 failure.events.len() < known.events.len()
@@ -307,6 +350,10 @@ impl Search {
 /// A very short limit stretches for the first few cases, without which there would be no verdict.
 fn least_time(number: u64) -> Duration {
     Duration::from_secs((number < 8).into())
+}
+
+fn millis(time: Duration) -> u64 {
+    time.as_millis() as u64
 }
 
 fn has_few_keys(case: &Scenario) -> bool {

@@ -11,6 +11,7 @@ mod faults;
 mod keys;
 mod menu;
 mod mix;
+mod needs;
 mod phases;
 mod ranges;
 mod script;

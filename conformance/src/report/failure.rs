@@ -30,6 +30,10 @@ pub struct Failure {
     pub(crate) log: String,
     /// Remarks on how it was found and shrunk, a sentence each.
     pub(crate) notes: Vec<String>,
+    /// What it needs that a search can leave out, once it has been shrunk.
+    pub(crate) way_round: Option<&'static str>,
+    /// The same, with all that was left out already.
+    pub(crate) without: Option<String>,
     /// Whether it must not be run again, and so cannot be shrunk.
     pub(crate) is_final: bool,
     /// The arguments that name the subject to `cobblespec replay`, if any can.
@@ -71,6 +75,8 @@ impl Failure {
             cause,
             log: String::new(),
             notes,
+            way_round: None,
+            without: None,
             is_final: false,
             replay_arguments: None,
             replay: None,
@@ -96,6 +102,12 @@ impl Failure {
     /// Its kind, as a word for scripts, such as `wrong_read`, `write_conflict` or `hang`.
     pub fn kind(&self) -> &'static str {
         self.cause.name()
+    }
+
+    /// What to leave out, as the value of `--without`, for a search that looks past it. A bug that
+    /// needs only the plainest steps has none, and nor has a failure that was not shrunk.
+    pub fn without(&self) -> Option<&str> {
+        self.without.as_deref()
     }
 
     /// The failing step and what was wrong with it, on one line.

@@ -50,6 +50,9 @@ fn facts(failure: &Failure) -> Html {
         facts += html!(r#"<dt>replay<dd><code class="command">{}</code>"#, command);
     }
     facts += html!("<dt>seed<dd>{}", failure.scenario.seed);
+    if let Some(without) = &failure.without {
+        facts += html!("<dt>next<dd><code>--without {}</code> looks past it", without);
+    }
     facts += failure.notes.iter().map(|note| html!("<dt>note<dd>{}", note)).collect();
     html!("<dl>{}</dl>", facts)
 }

@@ -38,6 +38,9 @@ impl fmt::Display for Failure {
         for line in &log[log.len().saturating_sub(LOG_LINES)..] {
             field("log", &show::text(line))?;
         }
+        if let Some(without) = &self.without {
+            field("next", &format_args!("--without {without} looks past it"))?;
+        }
         self.report.iter().try_for_each(|page| field("report", &page.display()))?;
         self.replay.iter().try_for_each(|command| field("replay", command))
     }

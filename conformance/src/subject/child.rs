@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use serde_json::json;
 
+use super::aim::Aim;
 use super::driver::{CaseDir, Driver, Patience, Trouble};
 use super::process::{Process, Silence};
 use crate::protocol::json::{Wire, read_reply};
@@ -31,8 +32,7 @@ pub(crate) struct Child {
     sent_bytes: usize,
     /// What earlier processes logged in this case.
     log: Vec<u8>,
-    /// How long a commit takes to be acknowledged, as far as is known.
-    commit_time: Duration,
+    aim: Aim,
 }
 
 impl Child {
@@ -47,7 +47,7 @@ impl Child {
             seed: 0,
             sent_bytes: 0,
             log: Vec::new(),
-            commit_time: Duration::from_millis(1),
+            aim: Aim::new(),
         };
         match Trouble::verdict(child.spawn())? {
             None => Ok(child),
@@ -70,11 +70,16 @@ impl Child {
         request: &impl Serialize,
         patience: Duration,
     ) -> Result<Vec<u8>, Silence> {
+        let (line, limit) = self.line(request);
+        self.process.as_mut().ok_or(Silence::Gone)?.exchange(&line, patience, limit)
+    }
+
+    /// The line to send, and how long its reply may be.
+    fn line(&mut self, request: &impl Serialize) -> (Vec<u8>, usize) {
         let mut line = serde_json::to_vec(request).expect("a request is JSON");
         line.push(b'\n');
         self.sent_bytes += line.len();
-        let limit = SPARE_REPLY_BYTES + MAX_ESCAPE * self.sent_bytes;
-        self.process.as_mut().ok_or(Silence::Gone)?.exchange(&line, patience, limit)
+        (line, SPARE_REPLY_BYTES + MAX_ESCAPE * self.sent_bytes)
     }
 
     /// Sends a request, and returns the one line that answers it.
@@ -175,10 +180,7 @@ impl Driver for Child {
         let line =
             self.ask(&Wire(step, self.hello.has(Feature::ReadOnlyBegin)), self.patience.step)?;
         if step.commits() {
-            // Commits without updates are quick and many, so the estimate rises faster than it falls.
-            let (took, known) = (start.elapsed(), self.commit_time);
-            self.commit_time =
-                if took > known { (known * 3 + took) / 4 } else { (known * 15 + took) / 16 };
+            self.aim.time_commit(start.elapsed());
         }
         self.parse(&line, Some(step))
     }
@@ -200,13 +202,13 @@ impl Driver for Child {
     fn kill(&mut self, during: Option<&Step>) -> Result<Option<Reply>, Trouble> {
         let mut reply = None;
         if let Some(commit) = during.map(Step::calm) {
-            // A kill at once would nearly always come before the commit has begun. The moment is not
-            // drawn from the seed, so that each attempt at a case tries another.
-            let delay = self.commit_time.mul_f64((fastrand::f64() * 4.0 - 3.0).exp2());
-            match self.exchange(&commit, delay.min(self.patience.step)) {
+            let (line, limit) = self.line(&commit);
+            let dir = &self.dir.as_ref().expect("a case has started").path;
+            let process = self.process.as_mut().ok_or(Silence::Gone);
+            match process.and_then(|process| self.aim.send(process, &line, dir, limit)) {
                 Ok(line) => reply = Some(self.parse(&line, during)?),
                 Err(Silence::Late) => {}
-                Err(silence) => return Err(self.explain(silence, delay)),
+                Err(silence) => return Err(self.explain(silence, Duration::ZERO)),
             }
         }
         self.stop(Duration::ZERO);

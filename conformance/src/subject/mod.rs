@@ -1,5 +1,6 @@
 //! A store under test: as Rust code, as another process, or one of CobbleDB's own.
 
+mod aim;
 pub(crate) mod built_in;
 mod child;
 mod driver;
@@ -9,6 +10,8 @@ mod plain;
 mod process;
 mod serve;
 mod session;
+#[cfg(target_os = "linux")]
+mod tripwire;
 
 use cobbledb_spec::{Key, KeyRange, Value};
 

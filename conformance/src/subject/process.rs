@@ -77,15 +77,27 @@ impl Process {
     /// Writes `request`, and reads the next line that is not blank.
     pub(super) fn exchange(
         &mut self,
+        request: &[u8],
+        patience: Duration,
+        max_line_bytes: usize,
+    ) -> Result<Vec<u8>, Silence> {
+        self.exchange_while(request, patience, max_line_bytes, GLANCE, || true)
+    }
+
+    /// The same, but the line is also late once `go_on`, which is asked at each `glance`, says no.
+    pub(super) fn exchange_while(
+        &mut self,
         mut request: &[u8],
         patience: Duration,
         max_line_bytes: usize,
+        glance: Duration,
+        mut go_on: impl FnMut() -> bool,
     ) -> Result<Vec<u8>, Silence> {
         let (start, mut searched) = (Instant::now(), 0);
         loop {
             request = &request[self.write(request)..];
             let left = patience.saturating_sub(start.elapsed());
-            let has_output = self.wait(!request.is_empty(), left.min(GLANCE));
+            let has_output = self.wait(!request.is_empty(), left.min(glance));
             if has_output {
                 match self.output.read(&mut self.chunk) {
                     Ok(0) => return Err(Silence::Gone),
@@ -107,10 +119,15 @@ impl Process {
                 return Err(Silence::Interrupted);
             } else if !has_output && self.has_exited() && !self.wait(false, Duration::ZERO) {
                 return Err(Silence::Gone);
-            } else if left.is_zero() {
+            } else if left.is_zero() || !go_on() {
                 return Err(Silence::Late);
             }
         }
+    }
+
+    #[cfg(target_os = "linux")]
+    pub(super) fn group(&self) -> Pid {
+        self.group
     }
 
     /// What it has printed beyond the lines that were read.

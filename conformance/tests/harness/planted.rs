@@ -133,6 +133,40 @@ fn keeping_going_reports_each_kind_once() {
 }
 
 #[test]
+fn keeping_going_looks_past_a_bug_to_another_that_fails_in_the_same_way() {
+    let bugs = [Bug::FilterMissesLongKeys, Bug::FilterMissesKeysEndingInZero];
+    let check = toy::check(toy::hello(Isolation::Snapshot), &bugs).without("bulk,persistent");
+    let summary = check.cases(400).keep_going(true).run().unwrap();
+    let [first, second] = &summary.failures[..] else { panic!("{summary}") };
+    assert_says(
+        &second.to_string(),
+        &[&format!("Found with --without {}", first.without().unwrap())],
+    );
+    assert_eq!(second.without(), Some("bulk,long_keys,odd_keys,persistent"));
+    assert_eq!(summary.tally.cases, 400);
+}
+
+#[test]
+fn a_failure_names_what_to_leave_out_to_look_past_it() {
+    for (bug, without) in [
+        (Bug::InvertedBoundsReturnRows, Some("bulk,inverted_scans")),
+        (Bug::ReverseScanMissesOwnDeletes, Some("bulk,reverse_scan")),
+        (Bug::CompactionIgnoresSnapshots, Some("bulk,compact")),
+        (Bug::EmptyValueReplayedAsDelete, Some("bulk,empty_values")),
+        (Bug::KeyPrefixesConflict, Some("bulk,exact_conflicts")),
+        (Bug::BothWritersCommit, None),
+    ] {
+        let check = toy::check(toy::hello(Isolation::Snapshot), &[bug]).without("bulk").cases(100);
+        let failure = check.run().unwrap().failures.remove(0);
+        assert_eq!(failure.without(), without, "{failure}");
+        if let Some(without) = without {
+            assert_says(&failure.to_string(), &[&format!("--without {without}")]);
+            check.without(without).run().unwrap().assert_conforms();
+        }
+    }
+}
+
+#[test]
 fn leaving_a_kind_out_hides_the_bug_that_needs_it() {
     for (bug, kind) in [
         (Bug::InvertedBoundsReturnRows, "inverted_scans"),

@@ -100,19 +100,19 @@ fn a_signal_stops_the_subject_and_cleans_up() {
 }
 
 #[test]
-fn a_commit_that_a_kill_can_tear_is_caught() {
+#[cfg_attr(not(target_os = "linux"), ignore = "elsewhere a kill is only timed")]
+fn a_kill_lands_between_two_writes_of_a_commit() {
     let sandbox = Sandbox::new();
-    let mut steps = vec![r#"{"op":"scenario","attempts":500}"#.to_owned()];
-    // The first commit shows the harness how long one takes.
-    for (txn, crash) in [(1, false), (2, true)] {
-        steps.push(format!(r#"{{"op":"begin","txn":{txn}}}"#));
-        let put = |key| format!(r#"{{"op":"put","txn":{txn},"key":"{key}","value":"{txn}"}}"#);
-        steps.extend(('a'..='j').map(put));
-        steps.push(format!(r#"{{"op":"commit","txn":{txn},"crash":{crash}}}"#));
-    }
+    let steps = [
+        r#"{"op":"scenario","attempts":60}"#,
+        r#"{"op":"begin","txn":1}"#,
+        r#"{"op":"put","txn":1,"key":"a","value":"1"}"#,
+        r#"{"op":"put","txn":1,"key":"b","value":"2"}"#,
+        r#"{"op":"commit","txn":1,"crash":true}"#,
+    ];
     fs::write(sandbox.path("torn.jsonl"), steps.join("\n")).unwrap();
     let text = sandbox.run("replay torn.jsonl --timeout 60 -- SUBJECT torn", 1);
-    assert_says(&text, &["commits_are_atomic"]);
+    assert_says(&text, &["snapshot: commits_are_atomic"]);
 }
 
 #[test]

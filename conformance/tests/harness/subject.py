@@ -49,7 +49,6 @@ class Store:
         with self.path.open("a") as log:
             for record in records:
                 print(json.dumps(record), file=log, flush=True)
-                time.sleep(0.003 if FAULT == "torn" else 0)
         self.data.update(updates)
         for other in self.txns.values():
             other["lost"].update(updates)

@@ -58,6 +58,7 @@ pub(crate) fn json(summary: &Summary, shard: (u64, u64), files: &[PathBuf]) -> s
             "proposition": failure.proposition(),
             "message": failure.summary(),
             "steps": failure.scenario().steps.len(),
+            "without": failure.without(),
             "file": files.get(index).map(|file| file.to_string_lossy()),
         })
     });
