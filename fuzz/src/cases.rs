@@ -3,7 +3,7 @@
 use std::{env, fs::File, path::Path};
 
 use arbitrary::{Result, Unstructured};
-use cobbledb_conformance::{BuiltIn, Check, Isolation, Scenario, Step, Value};
+use cobbledb_conformance::{BuiltIn, Check, Isolation, Scenario, Step, Update, Value};
 
 /// Names a file to which each input's scenario is written before it runs. That serves for a hang or
 /// an abort, after which the target can write nothing.
@@ -39,6 +39,12 @@ fn size(step: &Step) -> usize {
         Step::Get { key, .. } | Step::Put { key, .. } => key.len(),
         Step::Delete { key, .. } | Step::Incr { key, .. } => key.len(),
         Step::Scan { range, .. } => range.from.iter().chain(&range.to).map(Vec::len).sum(),
+        Step::Single(step) | Step::InSpace(_, step) => size(step),
+        Step::Batch { updates, .. } => {
+            let value =
+                |it: &Update| it.value.as_ref().and_then(Value::as_bytes).map_or(0, <[u8]>::len);
+            updates.iter().map(|update| update.key.len() + value(update)).sum()
+        }
         _ => 0,
     }
 }

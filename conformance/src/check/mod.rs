@@ -3,6 +3,7 @@
 mod built_in;
 mod elle;
 mod pace;
+mod reach;
 mod reduce;
 mod rounds;
 mod search;
@@ -213,6 +214,7 @@ impl Check {
             return Err(Error::Usage(format!("there is no shard {index} of {count}")));
         }
         let (found, failures) = rounds::run(self)?;
+        let within_reach = reach::within_reach(&found.menu, &found.campaigns);
         let (Hello { name, isolation, transactions, .. }, tally) = (found.menu.hello, found.tally);
         let isolation = self.isolation.unwrap_or(isolation);
         Ok(Summary {
@@ -223,6 +225,7 @@ impl Check {
             time: found.time,
             failures,
             transactions,
+            within_reach,
         })
     }
 

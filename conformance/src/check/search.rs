@@ -34,6 +34,8 @@ const STACK_BYTES: usize = 8 << 20;
 /// How far a search has got.
 pub(super) struct Searched {
     pub(super) menu: Menu,
+    /// Those of the check that apply to the subject.
+    pub(super) campaigns: Vec<Campaign>,
     pub(super) tally: Tally,
     pub(super) time: Duration,
     /// The number of the first case that it has not run.
@@ -63,6 +65,7 @@ struct Search {
 struct State {
     /// Set when the first subject has said hello, which also starts the clock.
     started: Option<(Menu, Instant)>,
+    campaigns: Vec<Campaign>,
     tally: Tally,
     failures: BTreeMap<Signature, (u64, Failure)>,
     error: Option<Error>,
@@ -130,7 +133,8 @@ pub(super) fn search(
         search.report();
     }
 
-    let State { started, tally, failures, error } = std::mem::take(&mut *lock(&search.state));
+    let State { started, campaigns, tally, failures, error } =
+        std::mem::take(&mut *lock(&search.state));
     let mut failures: Vec<(u64, Failure)> = failures.into_values().collect();
     failures.sort_by_key(|(number, _)| *number);
     failures.truncate(if check.keep_going { usize::MAX } else { 1 });
@@ -146,7 +150,10 @@ pub(super) fn search(
             let was_cut_short = check.keep_going
                 && error.is_none()
                 && (stop < end || search.deadline.load(Relaxed) < u64::MAX);
-            Ok((Searched { menu, tally, time: start.elapsed(), next, was_cut_short }, failures))
+            Ok((
+                Searched { menu, campaigns, tally, time: start.elapsed(), next, was_cut_short },
+                failures,
+            ))
         }
     }
 }
@@ -157,6 +164,7 @@ impl Search {
         let mut driver = check.launch(&check.patience)?;
         let first = || (Menu::new(driver.hello(), &self.omitted), Instant::now() - self.spent);
         let (menu, started) = lock(&self.state).started.get_or_insert_with(first).clone();
+        lock(&self.state).campaigns = self.campaigns(&*driver, &menu);
         let limit = if let Extent::Time(limit) = check.extent { Some(limit) } else { None };
         let mut pacer = limit.map(Pacer::new);
         let is_wanted = |number: u64, now: Instant| {
@@ -250,14 +258,19 @@ impl Search {
 
     /// The campaign of faults for the case of `seed`, if it is one of those that have one.
     fn campaign(&self, driver: &dyn Driver, menu: &Menu, seed: u64) -> Option<Campaign> {
-        let Check { campaigns, campaign_one_in, .. } = &self.check;
-        let is_wanted = menu.allows(Ingredient::Faults) && menu.has(Feature::Persistent);
-        let store = driver.simulated().filter(|_| is_wanted)?.store;
-        let campaigns = campaigns.iter().filter(|c| c.applies_to(store));
+        let campaigns = self.campaigns(driver, menu).into_iter();
         let campaigns = Vec::from_iter(campaigns.flat_map(|c| std::iter::repeat_n(c, c.weight())));
         // Drawn and not counted off, so that no shard's stride meets all of them or none.
         let mut rng = fastrand::Rng::with_seed(!seed);
-        (rng.u64(..*campaign_one_in) == 0).then(|| rng.choice(campaigns).copied())?
+        (rng.u64(..self.check.campaign_one_in) == 0).then(|| rng.choice(campaigns))?
+    }
+
+    /// The campaigns of the check that apply to the subject.
+    fn campaigns(&self, driver: &dyn Driver, menu: &Menu) -> Vec<Campaign> {
+        let is_wanted = menu.allows(Ingredient::Faults) && menu.has(Feature::Persistent);
+        let store = driver.simulated().filter(|_| is_wanted).map(|it| it.store);
+        let applies = |campaign: &Campaign| store.is_some_and(|store| campaign.applies_to(store));
+        self.check.campaigns.iter().copied().filter(applies).collect()
     }
 
     /// The failure of `run`. Opening a store closes the last one, so that may be the one at fault.

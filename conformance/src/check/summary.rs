@@ -66,6 +66,7 @@ pub struct Summary {
     /// The violations, shrunk: at most one, unless the check was to keep going.
     pub failures: Vec<Failure>,
     pub(super) transactions: Transactions,
+    pub(super) within_reach: Vec<Situation>,
 }
 
 impl Summary {
@@ -82,6 +83,23 @@ impl Summary {
         } else {
             Verdict::Conforms
         }
+    }
+
+    /// Those [situations](Tally::situations) that the subject and the check's settings allow, but that
+    /// no case reached.
+    pub fn not_reached(&self) -> impl Iterator<Item = &'static str> {
+        self.within_reach.iter().filter(|&&it| self.tally.count(it) == 0).map(|it| it.name())
+    }
+
+    /// What a verdict of `conforms` leaves unsaid, if the subject was never asked to flush.
+    pub fn caveat(&self) -> Option<&'static str> {
+        let caveat = if self.within_reach.contains(&Situation::Flush) {
+            "The run never reached a flush: give it more time or cases."
+        } else {
+            "The run never reached a flush, as it has neither `flush` nor `compact` to send. If the \
+             store writes its memory out to files, offer one of them, or make its buffers small."
+        };
+        (self.failures.is_empty() && self.tally.count(Situation::Flush) == 0).then_some(caveat)
     }
 
     /// Panics, with the whole story, unless the subject conforms.
@@ -103,6 +121,7 @@ impl fmt::Display for Summary {
             self.isolation,
             self.verdict(),
             self.tally.count(Situation::OverlappingCommit),
-        )
+        )?;
+        self.caveat().iter().try_for_each(|caveat| write!(f, ". {caveat}"))
     }
 }

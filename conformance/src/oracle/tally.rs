@@ -35,6 +35,8 @@ named_enum! {
         TombstoneScan "scan_over_1000_deleted_keys"
         OldSnapshot "old_snapshot"
         OldSnapshotRefused "old_snapshot_refused"
+        /// A `flush`, or a `compact`, which is all that some engines offer.
+        Flush "flush"
         Reopen "reopen"
         Crash "crash"
         CrashedCommitKept "crashed_commit_kept"

@@ -130,6 +130,7 @@ impl<'a> Runner<'a, '_> {
         let ends_in_ff =
             matches!(step.bare(), Step::PrefixScan { prefix, .. } if prefix.ends_with(&[0xff]));
         self.run.tally.note(Situation::PrefixEndingInFf, ends_in_ff);
+        self.run.tally.note(Situation::Flush, matches!(step.bare(), Step::Flush | Step::Compact));
         self.run.tally.note(Situation::DroppedSpace, matches!(step, Step::DropSpace { .. }));
         self.run.tally.note(Situation::WrappedCounter, overflows);
         if let Step::Commit { .. } | Step::Abort { .. } | Step::Reopen = step {

@@ -120,3 +120,28 @@ fn the_seed_of_a_failure_repeats_it_in_the_first_case() {
     assert_eq!(seed_of_failure(&format!("--seed {seed} --cases 1")), seed);
     assert_eq!(seed_of_failure(&format!("--seed {seed} --time 60")), seed);
 }
+
+#[test]
+fn only_what_the_subject_allows_is_listed_as_not_reached() {
+    let check = "check --seed 1 --timeout 60 --cases 4 --json --without bulk,large_values";
+    let run = |rest: &str| {
+        let text = Sandbox::new().output(&format!("{check}{rest}"), b"").1;
+        let line: serde_json::Value = serde_json::from_str(text.lines().next().unwrap()).unwrap();
+        (line["not_reached"].to_string(), text)
+    };
+    let (missed, text) = run(" -- SUBJECT noisy");
+    for beyond in ["scan", "crash", "power", "1000", "flush", "counter", "maintenance", "deleted"] {
+        assert!(!missed.contains(beyond), "{missed}");
+    }
+    assert_says(&text, &["never reached a flush", "neither `flush` nor `compact`"]);
+
+    let (missed, text) = run(" levelled --isolation causal");
+    assert_says(&missed, &["fault_in_backup"]);
+    assert!(!missed.contains("1000") && !text.contains("never reached a flush"), "{text}");
+}
+
+#[test]
+fn a_misspelling_inside_a_batch_gets_a_warning() {
+    let batch = r#"{"op":"batch","updates":[{"op":"delete","key":"a","spcae":1}]}"#;
+    assert_warns("replay - map", batch, &["`spcae`", "`space`"]);
+}

@@ -209,6 +209,10 @@ impl Results<'_> {
 
     fn finish(self) -> anyhow::Result<Status> {
         self.bar.finish_and_clear();
+        let caveats: Option<Vec<_>> = self.summaries.iter().map(Summary::caveat).collect();
+        if let Some([caveat, ..]) = caveats.as_deref() {
+            self.say(format_args!("note: {caveat}"))?;
+        }
         if !self.args.json {
             print(table::table(&self.summaries))?;
         }

@@ -29,7 +29,10 @@ pub(crate) fn table(summaries: &[Summary]) -> String {
         rows += &row([name(summary), level, cases, steps, commits, conflicts, verdict]);
         total += &summary.tally;
     }
-    let (reached, missed): (Vec<_>, Vec<_>) = total.situations().partition(|(_, count)| *count > 0);
+    let (reached, mut missed): (Vec<_>, Vec<_>) =
+        total.situations().partition(|(_, count)| *count > 0);
+    missed
+        .retain(|(name, _)| summaries.iter().flat_map(Summary::not_reached).any(|it| it == *name));
     let reached = reached.iter().map(|(name, count)| format!("{} {count}", name.replace('_', " ")));
     let missed = missed.iter().map(|(name, _)| name.replace('_', " "));
     let situations = paragraph("reached:", reached) + &paragraph("not reached:", missed);
@@ -68,6 +71,7 @@ pub(crate) fn json(summary: &Summary, shard: (u64, u64), files: &[PathBuf]) -> s
     line["seed"] = json!(summary.seed);
     line["shard"] = json!(format!("{}/{}", shard.0, shard.1));
     line["seconds"] = json!(summary.time.as_millis() as f64 / 1000.0);
+    line["not_reached"] = summary.not_reached().collect();
     line["verdict"] = json!(summary.verdict());
     line["failures"] = failures.collect();
     line
