@@ -24,6 +24,15 @@ need_cargo_tool() {
         CARGO_PROFILE_RELEASE_OPT_LEVEL=0 CARGO_PROFILE_RELEASE_LTO=off cargo install --quiet --locked "$1@$2"
 }
 
+# Puts a python3 on the PATH that has the linters, maturin and the engines of the Python adapters.
+need_python() {
+    need_packages python3-venv libpq5
+    [ -x "$target/python/bin/pip" ] || /usr/bin/python3 -m venv "$target/python"
+    PATH=$target/python/bin:$PATH
+    pip install --quiet --no-compile --disable-pip-version-check \
+        ruff==0.17.8 mypy==2.5.0 maturin==1.16.0 -r conformance/adapters/python/requirements.txt
+}
+
 # Puts cobblespec and cobbledb on the PATH. They are built as `cargo test` builds them, so only once.
 need_programs() {
     cargo test --locked --no-run --quiet

@@ -1,29 +1,34 @@
 #!/usr/bin/python3
 """PostgreSQL as a subject, on a private server: `cobblespec check -- postgresql.py LEVEL`."""
 
-import argparse
 import random
 import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
-import psycopg  # type: ignore[import-not-found, unused-ignore]
+import psycopg
 
-from wire import Conflict, Message, serve
+from cobblespec import Begin, Entry, SnapshotTooOld, Subject, Value, serve
 
-# What each of PostgreSQL's levels claims. Read committed takes a new snapshot for each statement,
-# so it meets no level, and is here to show what a violation looks like.
-CLAIMS = {"read-committed": "causal", "repeatable-read": "snapshot", "serializable": "serializable"}
+Connection = psycopg.Connection[Any]
 
-FEATURES = ["binary", "delete", "incr", "scan", "reverse_scan", "flush", "compact", "persistent"]
+# What each of PostgreSQL's levels claims.
+CLAIMS = {
+    "read-committed": "read_committed",
+    "repeatable-read": "snapshot",
+    "serializable": "serializable",
+}
 
-# A deleted key keeps its row, with neither bytes nor a counter. PostgreSQL finds conflicts on rows,
-# so a DELETE of an absent key, which the oracle counts as an update, would conflict with nothing.
 UPSERT = "INSERT INTO kv VALUES (%s, %s, %s) ON CONFLICT (key) DO UPDATE SET "
 ASSIGN = UPSERT + "bytes = excluded.bytes, counter = excluded.counter"
-ADD = UPSERT + "counter = CASE WHEN kv.bytes IS NULL"
-ADD += " THEN coalesce(kv.counter, 0) + excluded.counter END"
-SELECT = "SELECT key, bytes, counter FROM kv WHERE num_nonnulls(bytes, counter) = 1"
+ADD = UPSERT + "counter = kv.counter + excluded.counter"
+
+
+def within(start: bytes | None, stop: bytes | None) -> str:
+    bounds = {">=": start, "<": stop}.items()
+    clauses = (f"key {sign} '\\x{key.hex()}'" for sign, key in bounds if key is not None)
+    return " AND ".join(["true", *clauses])
 
 
 class Server:
@@ -49,7 +54,7 @@ class Server:
         self.script.stdin.write(b"\n")
         self.wait_until_ready()
 
-    def connect(self) -> psycopg.Connection[Any]:
+    def connect(self) -> Connection:
         # A step must not wait for another transaction, and 1 ms is the shortest wait there is.
         return psycopg.connect(
             f"host={self.socket_dir} hostaddr='' port=5432 user=cobblespec dbname=postgres",
@@ -59,33 +64,30 @@ class Server:
         )
 
 
-class Postgres:
-    def __init__(self, server: Server, level: str) -> None:
-        self.server = server
-        self.level = level
-        self.admin = server.connect()
-        self.txns: dict[int, psycopg.Connection[Any]] = {}
-        # Each new connection costs a process, so those of ended transactions are used again.
-        self.idle: list[psycopg.Connection[Any]] = []
+class Postgres(Subject[Connection]):
+    reverse_scan = persistent = True
 
-    def hello(self) -> Message:
+    def __init__(self, level: str = "") -> None:
+        if level not in CLAIMS:
+            sys.exit(f"the argument is one of {', '.join(CLAIMS)}")
+        self.level, self.isolation = level.replace("-", " "), CLAIMS[level]
+        self.old_snapshots = level != "read-committed"
+        self.server = Server()
+        self.admin = self.server.connect()
         major, minor = divmod(self.admin.info.server_version, 10_000)
-        return {
-            "name": f"PostgreSQL {major}.{minor} {self.level}",
-            "isolation": CLAIMS[self.level],
-            "features": FEATURES + ([] if self.level == "read-committed" else ["old_snapshots"]),
-        }
+        self.name = f"PostgreSQL {major}.{minor} {level}"
+        # Each new connection costs a process, so those of ended transactions are used again.
+        self.running: dict[int, Connection] = {}
+        self.idle: list[Connection] = []
 
-    def open(self, directory: str, seed: int) -> None:
-        for txn in list(self.txns):
-            self.end(txn, "ROLLBACK")
+    def open(self, directory: Path, seed: int) -> None:
         pick = random.Random(seed).choice
         # Serializable transactions lock what they read by table, page or row, as the plan has it.
         self.planner = f"SET LOCAL enable_seqscan = {pick(['on', 'off'])};"
         self.planner += f"SET LOCAL enable_bitmapscan = {pick(['on', 'off'])}"
         fill = f"WITH (fillfactor = {pick([10, 100])})"
         # The data is the server's, so the directory only tells a new case from a reopened one.
-        opened = Path(directory, "opened")
+        opened = directory / "opened"
         if not opened.exists():
             opened.touch()
             self.admin.execute(f"""
@@ -98,78 +100,67 @@ class Postgres:
             self.server.crash_and_restart()
             self.idle, self.admin = [], self.server.connect()
 
-    def begin(self, txn: int, snapshot_of: int | None) -> Message | None:
-        if snapshot_of is None:
+    def is_conflict(self, error: Exception) -> bool:
+        errors = psycopg.errors
+        return isinstance(error, errors.SerializationFailure | errors.LockNotAvailable)
+
+    def begin(self, begin: Begin) -> Connection:
+        if begin.snapshot_of is None:
             take_snapshot = "SELECT 1"  # BEGIN leaves that to the first query
-        elif snapshot_of in self.txns:
-            [(name,)] = self.txns[snapshot_of].execute("SELECT pg_export_snapshot()").fetchall()
+        elif other := self.running.get(begin.snapshot_of):
+            [(name,)] = other.execute("SELECT pg_export_snapshot()").fetchall()
             take_snapshot = f"SET TRANSACTION SNAPSHOT '{name}'"
         else:
-            return {"error": "snapshot_too_old", "message": "its transaction has ended"}
-        db = self.txns[txn] = self.idle.pop() if self.idle else self.server.connect()
-        level = self.level.replace("-", " ")
-        db.execute(f"BEGIN ISOLATION LEVEL {level}; {take_snapshot}; {self.planner}")
-        return None
+            raise SnapshotTooOld("its transaction has ended")
+        txn = self.idle.pop() if self.idle else self.server.connect()
+        txn.execute(f"BEGIN ISOLATION LEVEL {self.level}; {take_snapshot}; {self.planner}")
+        self.running[begin.txn] = txn
+        return txn
 
-    def end(self, txn: int, statement: str) -> None:
-        self.txns[txn].execute(statement)
-        self.idle.append(self.txns.pop(txn))
+    def end(self, txn: Connection, statement: str) -> None:
+        txn.execute(statement)
+        self.running = {number: it for number, it in self.running.items() if it is not txn}
+        self.idle.append(txn)
 
-    def select(self, request: Message, clauses: str) -> list[tuple[bytes, bytes | int]]:
-        rows = self.txns[request["txn"]].execute(SELECT + clauses, request, binary=True)
+    def commit(self, txn: Connection) -> None:
+        self.end(txn, "COMMIT")
+
+    def abort(self, txn: Connection) -> None:
+        self.end(txn, "ROLLBACK")
+
+    def select(self, txn: Connection, clauses: str, *keys: bytes) -> list[Entry]:
+        rows = txn.execute(f"SELECT * FROM kv WHERE {clauses}", keys, binary=True)
         return [(key, counter if data is None else data) for key, data, counter in rows]
 
-    def answer(self, request: Message) -> Message | None:
-        try:
-            return self.step(request)
-        except (psycopg.errors.SerializationFailure, psycopg.errors.LockNotAvailable) as error:
-            self.end(request["txn"], "ROLLBACK")
-            raise Conflict(error) from error
+    def get(self, txn: Connection, key: bytes) -> Value | None:
+        return dict(self.select(txn, "key = %s", key)).get(key)
 
-    def step(self, request: Message) -> Message | None:
-        match request:
-            case {"op": "hello"}:
-                return self.hello()
-            case {"op": "open", "dir": directory, "seed": seed}:
-                self.open(directory, seed)
-            case {"op": "begin", "txn": txn}:
-                return self.begin(txn, request.get("snapshot_of"))
-            case {"op": "get"}:
-                entries = self.select(request, " AND key = %(key)s")
-                return {"value": entries[0][1] if entries else None}
-            case {"op": "scan"}:
-                clauses = " AND key >= %(from)s" if request.get("from") is not None else ""
-                clauses += " AND key < %(to)s" if request.get("to") is not None else ""
-                clauses += " ORDER BY key DESC" if request.get("reverse") else " ORDER BY key"
-                return {"entries": self.select(request, clauses)}
-            case {"op": "put", "txn": txn, "key": key, "value": int(counter)}:
-                self.txns[txn].execute(ASSIGN, [key, None, counter])
-            case {"op": "put" | "delete", "txn": txn, "key": key}:
-                self.txns[txn].execute(ASSIGN, [key, request.get("value"), None])
-            case {"op": "incr", "txn": txn, "key": key, "by": by}:
-                self.txns[txn].execute(ADD, [key, None, by])
-            case {"op": "commit", "txn": txn}:
-                self.end(txn, "COMMIT")
-            case {"op": "abort", "txn": txn}:
-                self.end(txn, "ROLLBACK")
-            case {"op": "flush"}:
-                self.admin.execute("CHECKPOINT")
-            case {"op": "compact"}:
-                # Truncating the file, like freezing its rows, would wait for running transactions.
-                self.admin.execute("VACUUM (TRUNCATE false) kv")
-            case _:
-                raise NotImplementedError(request["op"])
-        return None
+    def scan(
+        self, txn: Connection, start: bytes | None, stop: bytes | None, reverse: bool
+    ) -> list[Entry]:
+        return self.select(txn, f"{within(start, stop)} ORDER BY key" + " DESC" * reverse)
 
+    def delete_range(self, txn: Connection, start: bytes | None, stop: bytes | None) -> None:
+        txn.execute(f"DELETE FROM kv WHERE {within(start, stop)}")
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("level", choices=CLAIMS)
-    level = parser.parse_args().level
-    server = Server()
-    with server.script:
-        serve(Postgres(server, level).answer)
+    def put(self, txn: Connection, key: bytes, value: Value) -> None:
+        txn.execute(ASSIGN, [key, None, value] if isinstance(value, int) else [key, value, None])
+
+    def delete(self, txn: Connection, key: bytes) -> None:
+        txn.execute("DELETE FROM kv WHERE key = %s", [key])
+
+    def incr(self, txn: Connection, key: bytes, by: int) -> None:
+        txn.execute(ADD, [key, None, by])
+
+    def flush(self) -> None:
+        self.admin.execute("CHECKPOINT")
+
+    def compact(self) -> None:
+        # Truncating the file, like freezing its rows, would wait for running transactions.
+        self.admin.execute("VACUUM (TRUNCATE false) kv")
 
 
 if __name__ == "__main__":
-    main()
+    postgres = Postgres(*sys.argv[1:])
+    with postgres.server.script:
+        serve(postgres)

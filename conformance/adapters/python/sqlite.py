@@ -1,105 +1,116 @@
 #!/usr/bin/env python3
-"""SQLite in WAL mode as a subject: `cobblespec check -- python3 sqlite.py`."""
+"""SQLite as a subject: `cobblespec check -- sqlite.py [--journal-mode M] [--synchronous S]`."""
 
+import argparse
+import os
 import random
 import sqlite3
+import sys
+from contextlib import suppress
 from pathlib import Path
+from sqlite3 import Connection
 
-from wire import Conflict, Message, serve
+from cobblespec import Begin, Entry, Subject, Value, serve
 
-FEATURES = ["binary", "delete", "incr", "scan", "reverse_scan", "flush", "compact"]
-FEATURES += ["persistent", "survives_kill"]
-
-UPDATES = {
-    "put": "REPLACE INTO kv VALUES (:key, :value)",
-    "delete": "DELETE FROM kv WHERE key = :key",
-    "incr": """INSERT INTO kv VALUES (:key, :by) ON CONFLICT DO
-               UPDATE SET value = value + :by WHERE typeof(value) = 'integer'""",
-}
+FLAGS = argparse.ArgumentParser()
+FLAGS.add_argument(
+    "--journal-mode", choices=["wal", "delete", "truncate", "persist"], default="wal"
+)
+FLAGS.add_argument("--synchronous", choices=["off", "normal", "full", "extra"], default="full")
 
 
-class Sqlite:
-    def __init__(self) -> None:
-        self.txns: dict[int, sqlite3.Connection] = {}
-        self.admin = sqlite3.connect(":memory:")
+def within(start: bytes | None, stop: bytes | None) -> str:
+    lower = "true" if start is None else f"key >= x'{start.hex()}'"
+    return lower if stop is None else f"{lower} AND key < x'{stop.hex()}'"
 
-    def connect(self) -> sqlite3.Connection:
-        # With no timeout, a step that would wait for a lock fails at once.
-        db = sqlite3.connect(self.path, timeout=0, isolation_level=None)
-        # A sync guards against power loss, which the harness cannot inflict on a process.
-        db.executescript(f"PRAGMA synchronous = OFF; {self.settings}")
-        return db
 
-    def open(self, directory: str, seed: int) -> None:
-        self.close()
+class Sqlite(Subject[Connection]):
+    isolation = "serializable"
+    reverse_scan = persistent = survives_kill = True
+
+    def __init__(self, *arguments: str) -> None:
+        flags = FLAGS.parse_args(arguments)
+        self.mode, self.synchronous = settings = flags.journal_mode, flags.synchronous
+        self.name = f"SQLite {sqlite3.sqlite_version} ({self.mode}, {self.synchronous})"
+        self.without = [] if settings == ("wal", "normal") else ["sync"]
+
+    def open(self, directory: Path, seed: int) -> None:
         pick = random.Random(seed).choice
-        self.path = Path(directory, "store.db")
-        self.settings = f"""PRAGMA cache_size = {pick([2, 2000])};
-                            PRAGMA wal_autocheckpoint = {pick([1, 16, 1000])}"""
-        self.admin = self.connect()
-        self.admin.executescript(f"""
+        self.path = directory / "store.db"
+        self.settings = f"""PRAGMA synchronous = {self.synchronous};
+                            PRAGMA cache_size = {pick([2, 2000])};
+                            PRAGMA wal_autocheckpoint = {pick([1, 16, 1000])};"""
+        self.admin = self.connect(f"""
             PRAGMA page_size = {pick([512, 4096])};
             PRAGMA auto_vacuum = {pick(["NONE", "FULL"])};
-            PRAGMA journal_mode = WAL;
-            CREATE TABLE IF NOT EXISTS kv (key PRIMARY KEY, value) {pick(["", "WITHOUT ROWID"])};
+            PRAGMA journal_mode = {self.mode};
+            CREATE TABLE IF NOT EXISTS kv (key PRIMARY KEY, value) {pick(["", "WITHOUT ROWID"])}
         """)
 
+    def connect(self, script: str) -> Connection:
+        # With no timeout, a step that would wait for a lock fails at once.
+        db = sqlite3.connect(self.path, timeout=0, isolation_level=None)
+        db.executescript(self.settings + script)
+        return db
+
     def close(self) -> None:
-        for db in [*self.txns.values(), self.admin]:
-            db.close()
-        self.txns.clear()
+        self.admin.close()
 
-    def answer(self, request: Message) -> Message | None:
+    def is_conflict(self, error: Exception) -> bool:
+        return getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY")
+
+    def begin(self, begin: Begin) -> Connection:
+        # SQLite takes its snapshot at the first read, and the protocol wants it now.
+        return self.connect(f"PRAGMA journal_mode = {self.mode}; BEGIN; SELECT 1 FROM kv LIMIT 1")
+
+    def commit(self, txn: Connection) -> None:
+        txn.execute("COMMIT")
+        txn.close()
+
+    def abort(self, txn: Connection) -> None:
+        txn.close()
+
+    def get(self, txn: Connection, key: bytes) -> Value | None:
+        row = txn.execute("SELECT value FROM kv WHERE key = ?", [key]).fetchone()
+        return row[0] if row else None
+
+    def put(self, txn: Connection, key: bytes, value: Value) -> None:
+        txn.execute("REPLACE INTO kv VALUES (?, ?)", [key, value])
+
+    def delete(self, txn: Connection, key: bytes) -> None:
+        txn.execute("DELETE FROM kv WHERE key = ?", [key])
+
+    def incr(self, txn: Connection, key: bytes, by: int) -> None:
+        add = "SET value = value + excluded.value WHERE typeof(value) = 'integer'"
+        txn.execute(f"INSERT INTO kv VALUES (?, ?) ON CONFLICT DO UPDATE {add}", [key, by])
+
+    def scan(
+        self, txn: Connection, start: bytes | None, stop: bytes | None, reverse: bool
+    ) -> list[Entry]:
+        order = "key DESC" if reverse else "key"
+        return list(txn.execute(f"SELECT * FROM kv WHERE {within(start, stop)} ORDER BY {order}"))
+
+    def delete_range(self, txn: Connection, start: bytes | None, stop: bytes | None) -> None:
+        txn.execute(f"DELETE FROM kv WHERE {within(start, stop)}")
+
+    def flush(self) -> None:
+        self.unless_locked("PRAGMA wal_checkpoint(TRUNCATE)")
+
+    def compact(self) -> None:
+        self.unless_locked("VACUUM")
+
+    def unless_locked(self, statement: str) -> None:
         try:
-            return self.step(request)
+            self.admin.executescript(statement)
         except sqlite3.OperationalError as error:
-            if not error.sqlite_errorname.startswith("SQLITE_BUSY"):
+            if not self.is_conflict(error):
                 raise
-            if request["op"] == "compact":  # only a hint, and a writer holds the lock
-                return None
-            self.txns.pop(request["txn"]).close()
-            raise Conflict(error) from error
 
-    def step(self, request: Message) -> Message | None:
-        match request:
-            case {"op": "hello"}:
-                name = f"SQLite {sqlite3.sqlite_version}"
-                return {"name": name, "isolation": "serializable", "features": FEATURES}
-            case {"op": "open", "dir": directory, "seed": seed}:
-                self.open(directory, seed)
-            case {"op": "begin", "txn": txn}:
-                self.txns[txn] = self.connect()
-                # SQLite takes its snapshot at the first read, and the protocol wants it now.
-                self.txns[txn].executescript("BEGIN; SELECT 1 FROM kv LIMIT 1")
-            case {"op": "get", "txn": txn, "key": key}:
-                row = self.txns[txn].execute("SELECT value FROM kv WHERE key = ?", [key]).fetchone()
-                return {"value": row[0] if row else None}
-            case {"op": "scan", "txn": txn}:
-                query = "SELECT key, value FROM kv WHERE true"
-                query += " AND key >= :from" if request.get("from") is not None else ""
-                query += " AND key < :to" if request.get("to") is not None else ""
-                query += " ORDER BY key DESC" if request.get("reverse") else " ORDER BY key"
-                return {"entries": self.txns[txn].execute(query, request).fetchall()}
-            case {"op": "put" | "delete" | "incr" as op, "txn": txn}:
-                self.txns[txn].execute(UPDATES[op], request)
-                # SQLite writes nothing for an update that changes nothing, such as deleting an
-                # absent key. The oracle counts it as an update, so make sure of a write.
-                self.txns[txn].execute("PRAGMA user_version = 1")
-            case {"op": "commit", "txn": txn}:
-                self.txns[txn].execute("COMMIT")
-                self.txns.pop(txn).close()
-            case {"op": "abort", "txn": txn}:
-                self.txns.pop(txn).close()
-            case {"op": "flush"}:
-                self.admin.executescript("PRAGMA wal_checkpoint(TRUNCATE)")
-            case {"op": "compact"}:
-                self.admin.executescript("VACUUM")
-            case _:
-                raise NotImplementedError(request["op"])
-        return None
+    def sync(self) -> None:
+        # A checkpoint would sync the log too, but not while a reader holds it back.
+        with suppress(FileNotFoundError), open(f"{self.path}-wal", "rb") as log:
+            os.fsync(log)
 
 
 if __name__ == "__main__":
-    store = Sqlite()
-    serve(store.answer)
-    store.close()
+    serve(Sqlite(*sys.argv[1:]))

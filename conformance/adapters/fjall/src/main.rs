@@ -1,35 +1,50 @@
-//! fjall's optimistic transactions as a subject.
+//! fjall's optimistic transactions as a subject. Each commit is synced, unless `--no-sync` is given.
 
+use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included, Unbounded};
-use std::{io, path::Path, thread, time::Duration};
+use std::{env, io, path::Path, thread, time::Duration};
 
 use cobbledb_conformance::{
-    Begin, Feature, Hello, Isolation, Key, KeyRange, Subject, SubjectError, SubjectResult, Value,
-    serve,
+    Begin, Engine, EngineCursor, EngineTxn, Feature, Hello, Isolation, Key, KeyRange, SubjectError,
+    SubjectResult, Value, Way, serve_engine,
 };
 use fjall::config::{BlockSizePolicy, HashRatioPolicy, PartitioningPolicy, RestartIntervalPolicy};
 use fjall::{
-    Guard, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, OptimisticTxDatabase,
-    OptimisticWriteTx, Readable, compaction::Leveled,
+    Guard, Iter, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, OptimisticTxDatabase,
+    OptimisticWriteTx, PersistMode, Readable, compaction::Leveled,
 };
+
+type Entry = (Key, Value);
 
 fn main() -> io::Result<()> {
     use Feature::*;
+    let durability = match env::args().nth(1).as_deref() {
+        None => PersistMode::SyncAll,
+        Some("--no-sync") => PersistMode::Buffer,
+        _ => return Err(io::Error::other("the only option is --no-sync")),
+    };
     let hello = Hello::new(concat!("fjall ", env!("CARGO_PKG_VERSION")), Isolation::Serializable)
-        .with([Binary, Delete, Scan, ReverseScan, Flush, Compact, Persistent, SurvivesKill]);
-    serve(hello, Fjall::open)
+        .with([Binary, Delete, Scan, ReverseScan, PrefixScan, Iterators, Keyspaces])
+        .with([Flush, Compact, Sync, Persistent, SurvivesKill]);
+    serve_engine(hello, move |dir, seed| Fjall::open(dir, seed, durability))
 }
 
 struct Fjall {
-    keyspace: Keyspace,
+    spaces: BTreeMap<u64, Keyspace>,
     db: OptimisticTxDatabase,
+    seed: u64,
+    durability: PersistMode,
 }
 
 impl Fjall {
-    fn open(dir: &Path, seed: u64) -> SubjectResult<Self> {
+    fn open(dir: &Path, seed: u64, durability: PersistMode) -> SubjectResult<Self> {
         let db = OptimisticTxDatabase::builder(dir).worker_threads(1).open()?;
-        let keyspace = db.keyspace("kv", || options(seed))?.inner().clone();
-        Ok(Self { keyspace, db })
+        let mut fjall = Self { spaces: BTreeMap::new(), db, seed, durability };
+        fjall.create_space(0)?;
+        for name in fjall.db.list_keyspace_names() {
+            fjall.create_space(name.parse()?)?;
+        }
+        Ok(fjall)
     }
 }
 
@@ -54,57 +69,100 @@ fn options(seed: u64) -> KeyspaceCreateOptions {
         .with_kv_separation((rng.u8(..4) == 0).then_some(blobs))
 }
 
-impl Subject for Fjall {
-    type Txn = OptimisticWriteTx;
-
-    fn begin(&mut self, _: Begin) -> SubjectResult<Self::Txn> {
-        Ok(self.db.write_tx()?)
+impl Engine for Fjall {
+    fn begin(&self, _: Begin) -> SubjectResult<Box<dyn EngineTxn + '_>> {
+        let txn = self.db.write_tx()?.durability(Some(self.durability));
+        Ok(Box::new(Txn { txn, spaces: &self.spaces }))
     }
 
-    fn get(&mut self, txn: &mut Self::Txn, key: &[u8]) -> SubjectResult<Option<Value>> {
-        Ok(txn.get(&self.keyspace, key)?.map(|value| Value::from(&*value)))
-    }
-
-    fn put(&mut self, txn: &mut Self::Txn, key: &[u8], value: &Value) -> SubjectResult {
-        txn.insert(&self.keyspace, key, value.as_bytes().expect("counters need `incr`"));
+    fn create_space(&mut self, space: u64) -> SubjectResult {
+        let keyspace = self.db.keyspace(&space.to_string(), || options(self.seed ^ space))?;
+        self.spaces.insert(space, keyspace.inner().clone());
         Ok(())
     }
 
-    fn delete(&mut self, txn: &mut Self::Txn, key: &[u8]) -> SubjectResult {
-        txn.remove(&self.keyspace, key);
-        Ok(())
+    fn drop_space(&mut self, space: u64) -> SubjectResult {
+        Ok(self.db.inner().delete_keyspace(self.spaces.remove(&space).expect("it exists"))?)
     }
 
-    fn scan(
-        &mut self,
-        txn: &mut Self::Txn,
-        range: &KeyRange,
-        reverse: bool,
-    ) -> SubjectResult<Vec<(Key, Value)>> {
-        let from = range.from.as_deref().map_or(Unbounded, Included);
-        let to = range.to.as_deref().map_or(Unbounded, Excluded);
-        let rows = txn.range::<&[u8], _>(&self.keyspace, (from, to));
-        let entry = |row: Guard| {
-            let (key, value) = row.into_inner()?;
-            Ok((key.to_vec(), Value::from(&*value)))
-        };
-        if reverse { rows.rev().map(entry).collect() } else { rows.map(entry).collect() }
-    }
-
-    fn commit(&mut self, txn: Self::Txn) -> SubjectResult {
-        txn.commit()?.map_err(|_| SubjectError::Conflict)
-    }
-
-    fn flush(&mut self) -> SubjectResult {
+    fn flush(&self, space: u64) -> SubjectResult {
         // This is `rotate_memtable_and_wait`, without its naps of 10 ms.
-        self.keyspace.rotate_memtable()?;
-        while self.keyspace.sealed_memtable_count() > 0 {
+        self.spaces[&space].rotate_memtable()?;
+        while self.spaces[&space].sealed_memtable_count() > 0 {
+            // This fails once a flush has.
+            self.db.persist(PersistMode::Buffer)?;
             thread::sleep(Duration::from_micros(200));
         }
         Ok(())
     }
 
-    fn compact(&mut self) -> SubjectResult {
-        Ok(self.keyspace.major_compact()?)
+    fn compact(&self, space: u64) -> SubjectResult {
+        Ok(self.spaces[&space].major_compact()?)
     }
+
+    fn sync(&self) -> SubjectResult {
+        Ok(self.db.persist(PersistMode::SyncAll)?)
+    }
+}
+
+struct Txn<'db> {
+    txn: OptimisticWriteTx,
+    spaces: &'db BTreeMap<u64, Keyspace>,
+}
+
+impl Txn<'_> {
+    fn range(&self, space: u64, KeyRange { from, to }: &KeyRange) -> Iter {
+        let from = from.as_deref().map_or(Unbounded, Included);
+        let to = to.as_deref().map_or(Unbounded, Excluded);
+        self.txn.range::<&[u8], _>(&self.spaces[&space], (from, to))
+    }
+}
+
+impl EngineTxn for Txn<'_> {
+    fn get(&self, space: u64, key: &[u8]) -> SubjectResult<Option<Value>> {
+        Ok(self.txn.get(&self.spaces[&space], key)?.map(|value| Value::from(&*value)))
+    }
+
+    fn put(&mut self, space: u64, key: &[u8], value: &Value) -> SubjectResult {
+        self.txn.insert(&self.spaces[&space], key, value.as_bytes().expect("counters need `incr`"));
+        Ok(())
+    }
+
+    fn delete(&mut self, space: u64, key: &[u8]) -> SubjectResult {
+        self.txn.remove(&self.spaces[&space], key);
+        Ok(())
+    }
+
+    fn scan(&self, space: u64, range: &KeyRange, reverse: bool) -> SubjectResult<Vec<Entry>> {
+        entries(self.range(space, range), reverse)
+    }
+
+    fn prefix_scan(&self, space: u64, prefix: &[u8], reverse: bool) -> SubjectResult<Vec<Entry>> {
+        entries(self.txn.prefix(&self.spaces[&space], prefix), reverse)
+    }
+
+    fn cursor(&self, space: u64, range: &KeyRange) -> SubjectResult<Box<dyn EngineCursor + '_>> {
+        Ok(Box::new(Rows(self.range(space, range))))
+    }
+
+    fn commit(self: Box<Self>) -> SubjectResult {
+        self.txn.commit()?.map_err(|_| SubjectError::Conflict)
+    }
+}
+
+struct Rows(Iter);
+
+impl EngineCursor for Rows {
+    fn go(&mut self, way: &Way) -> SubjectResult<Option<Entry>> {
+        if *way == Way::Back { self.0.next_back() } else { self.0.next() }.map(entry).transpose()
+    }
+}
+
+fn entries(rows: Iter, reverse: bool) -> SubjectResult<Vec<Entry>> {
+    if reverse { rows.rev().map(entry).collect() } else { rows.map(entry).collect() }
+}
+
+fn entry(row: Guard) -> SubjectResult<Entry> {
+    let (key, value) = row.into_inner()?;
+    Ok((key.to_vec(), Value::from(&*value)))
 }

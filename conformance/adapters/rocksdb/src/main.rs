@@ -5,11 +5,11 @@
 
 mod values;
 
-use std::{env, io, rc::Rc};
+use std::{env, io};
 
 use cobbledb_conformance::{
-    Begin, Feature, Hello, Isolation, Key, KeyRange, MergeRule, Subject, SubjectError,
-    SubjectResult, Value, serve,
+    Begin, Engine, EngineTxn, Feature, Hello, Isolation, Key, KeyRange, MergeRule, SubjectError,
+    SubjectResult, Value, serve_engine,
 };
 use rocksdb::{
     BlockBasedOptions, DBCompactionStyle, Direction, ErrorKind, IteratorMode,
@@ -28,37 +28,26 @@ fn main() -> io::Result<()> {
         .with([Binary, Delete, Scan, ReverseScan, Flush, Compact, Persistent, SurvivesKill])
         .with([Incr, Wrapping])
         .merge(MergeRule::CommitOrder);
-    serve(hello, |dir, seed| {
-        let db = Rc::new(OptimisticTransactionDB::open(&options(seed), dir)?);
+    serve_engine(hello, move |dir, seed| {
+        let db = OptimisticTransactionDB::open(&options(seed), dir)?;
         Ok(RocksDb { db, unbounded_iterators })
     })
 }
 
 struct RocksDb {
-    db: Rc<OptimisticTransactionDB>,
+    db: OptimisticTransactionDB,
     unbounded_iterators: bool,
 }
 
-/// `None` once the commit has taken it.
-type Borrowed<'db> = Option<Transaction<'db, OptimisticTransactionDB>>;
+struct Txn<'db> {
+    txn: Transaction<'db, OptimisticTransactionDB>,
+    unbounded_iterators: bool,
+}
 
-self_cell::self_cell!(
-    /// A transaction together with the database that it borrows.
-    struct Txn {
-        owner: Rc<OptimisticTransactionDB>,
-        #[covariant]
-        dependent: Borrowed,
-    }
-);
-
-impl Txn {
-    fn inner(&self) -> &Transaction<'_, OptimisticTransactionDB> {
-        self.borrow_dependent().as_ref().expect("a commit consumes the transaction")
-    }
-
+impl Txn<'_> {
     /// A transaction's snapshot decides its conflicts, but reads use it only if told to.
     fn read<T>(&self, read: impl FnOnce(ReadOptions) -> T) -> T {
-        let snapshot = self.inner().snapshot();
+        let snapshot = self.txn.snapshot();
         let mut options = ReadOptions::default();
         options.set_snapshot(&snapshot);
         read(options)
@@ -95,40 +84,46 @@ fn options(seed: u64) -> Options {
     options
 }
 
-impl Subject for RocksDb {
-    type Txn = Txn;
-
-    fn begin(&mut self, _: Begin) -> SubjectResult<Txn> {
-        let mut options = OptimisticTransactionOptions::default();
+impl Engine for RocksDb {
+    fn begin(&self, _: Begin) -> SubjectResult<Box<dyn EngineTxn + '_>> {
+        let (mut writes, mut options) =
+            (WriteOptions::default(), OptimisticTransactionOptions::default());
+        writes.set_sync(true);
         options.set_snapshot(true);
-        let writes = WriteOptions::default();
-        Ok(Txn::new(Rc::clone(&self.db), |db| Some(db.transaction_opt(&writes, &options))))
+        let txn = self.db.transaction_opt(&writes, &options);
+        Ok(Box::new(Txn { txn, unbounded_iterators: self.unbounded_iterators }))
     }
 
-    fn get(&mut self, txn: &mut Txn, key: &[u8]) -> SubjectResult<Option<Value>> {
-        let stored = txn.read(|options| txn.inner().get_opt(key, &options))?;
+    fn flush(&self, _: u64) -> SubjectResult {
+        Ok(self.db.flush()?)
+    }
+
+    fn compact(&self, _: u64) -> SubjectResult {
+        self.db.compact_range::<&[u8], &[u8]>(None, None);
+        Ok(())
+    }
+}
+
+impl EngineTxn for Txn<'_> {
+    fn get(&self, _: u64, key: &[u8]) -> SubjectResult<Option<Value>> {
+        let stored = self.read(|options| self.txn.get_opt(key, &options))?;
         stored.as_deref().map(values::decode).transpose()
     }
 
-    fn put(&mut self, txn: &mut Txn, key: &[u8], value: &Value) -> SubjectResult {
-        Ok(txn.inner().put(key, values::encode(value))?)
+    fn put(&mut self, _: u64, key: &[u8], value: &Value) -> SubjectResult {
+        Ok(self.txn.put(key, values::encode(value))?)
     }
 
-    fn delete(&mut self, txn: &mut Txn, key: &[u8]) -> SubjectResult {
-        Ok(txn.inner().delete(key)?)
+    fn delete(&mut self, _: u64, key: &[u8]) -> SubjectResult {
+        Ok(self.txn.delete(key)?)
     }
 
-    fn incr(&mut self, txn: &mut Txn, key: &[u8], by: i64) -> SubjectResult {
-        Ok(txn.inner().merge(key, values::encode(&Value::Counter(by)))?)
+    fn incr(&mut self, _: u64, key: &[u8], by: i64) -> SubjectResult {
+        Ok(self.txn.merge(key, values::encode(&Value::Counter(by)))?)
     }
 
-    fn scan(
-        &mut self,
-        txn: &mut Txn,
-        range: &KeyRange,
-        reverse: bool,
-    ) -> SubjectResult<Vec<(Key, Value)>> {
-        txn.read(|mut options| {
+    fn scan(&self, _: u64, range: &KeyRange, reverse: bool) -> SubjectResult<Vec<(Key, Value)>> {
+        self.read(|mut options| {
             let mode = match (self.unbounded_iterators, reverse, &range.from, &range.to) {
                 (true, false, Some(from), _) => IteratorMode::From(from, Direction::Forward),
                 (true, true, _, Some(to)) => IteratorMode::From(to, Direction::Reverse),
@@ -140,7 +135,7 @@ impl Subject for RocksDb {
                 range.to.iter().for_each(|to| options.set_iterate_upper_bound(to.clone()));
             }
             let mut entries = Vec::new();
-            for row in txn.inner().iterator_opt(mode, options) {
+            for row in self.txn.iterator_opt(mode, options) {
                 let (key, stored) = row?;
                 if !self.unbounded_iterators || range.contains(&key) {
                     entries.push((key.into_vec(), values::decode(&stored)?));
@@ -150,21 +145,11 @@ impl Subject for RocksDb {
         })
     }
 
-    fn commit(&mut self, mut txn: Txn) -> SubjectResult {
-        let outcome = txn.with_dependent_mut(|_, txn| txn.take().map(Transaction::commit));
-        outcome.expect("a commit consumes the transaction").map_err(|error| match error.kind() {
+    fn commit(self: Box<Self>) -> SubjectResult {
+        self.txn.commit().map_err(|error| match error.kind() {
             // `TryAgain` says that the memtables no longer reach back to the snapshot.
             ErrorKind::Busy | ErrorKind::TryAgain => SubjectError::Conflict,
             _ => error.into(),
         })
-    }
-
-    fn flush(&mut self) -> SubjectResult {
-        Ok(self.db.flush()?)
-    }
-
-    fn compact(&mut self) -> SubjectResult {
-        self.db.compact_range::<&[u8], &[u8]>(None, None);
-        Ok(())
     }
 }

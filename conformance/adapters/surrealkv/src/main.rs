@@ -1,43 +1,53 @@
-//! SurrealKV as a subject.
+//! SurrealKV as a subject. Each commit is synced, unless `--no-sync` is given.
 
-use std::{io, path::Path, thread};
+use std::{env, io, iter, path::Path, thread};
 
 use cobbledb_conformance::{
-    Begin, Feature, Hello, Isolation, Key, KeyRange, Subject, SubjectError, SubjectResult, Value,
-    serve,
+    Begin, Engine, EngineCursor, EngineTxn, Feature, Hello, Isolation, Key, KeyRange, SubjectError,
+    SubjectResult, Value, Way, serve_engine,
 };
 use surrealkv::{CompactRangeOptions, LSMIterator};
-use surrealkv::{Error, Options, ReadOptions, Transaction, Tree, TreeBuilder};
+use surrealkv::{Durability, Error, Options, ReadOptions, Transaction, Tree, TreeBuilder};
 use tokio::runtime::{self, Runtime};
+
+type Entry = (Key, Value);
+
+/// Above any key that the harness sends.
+const LAST_KEY: &[u8] = &[0xff; 1025];
 
 fn main() -> io::Result<()> {
     use Feature::*;
+    let durability = match env::args().nth(1).as_deref() {
+        None => Durability::Immediate,
+        Some("--no-sync") => Durability::Eventual,
+        _ => return Err(io::Error::other("the only option is --no-sync")),
+    };
     let hello = Hello::new(concat!("surrealkv ", env!("CARGO_PKG_VERSION")), Isolation::Snapshot)
-        .with([Binary, Delete, Scan, ReverseScan, Flush, Compact, Persistent, SurvivesKill]);
+        .with([Cursors, Sync])
+        .with([DeleteRange, Compact])
+        .with([Binary, Delete, Scan, ReverseScan, Flush, Persistent, SurvivesKill]);
+    let open = move |dir: &Path, seed| SurrealKv::open(dir, seed, durability);
     // Users call the engine from tokio's workers, whose stacks are smaller than the main thread's.
-    let worker = thread::Builder::new().stack_size(2 << 20);
-    let served = worker.spawn(|| serve(hello, SurrealKv::open))?.join();
-    served.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    let served =
+        thread::Builder::new().stack_size(2 << 20).spawn(move || serve_engine(hello, open))?;
+    served.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 struct SurrealKv {
     tree: Tree,
     /// It has no threads: background tasks run while a step waits, so cases repeat more exactly.
     runtime: Runtime,
-    rng: fastrand::Rng,
+    durability: Durability,
+    compacts_one_level: bool,
 }
 
 impl SurrealKv {
-    fn open(dir: &Path, seed: u64) -> SubjectResult<Self> {
+    fn open(dir: &Path, seed: u64, durability: Durability) -> SubjectResult<Self> {
         let mut rng = fastrand::Rng::with_seed(seed);
         let builder = TreeBuilder::with_options(options(&mut rng)).with_path(dir.to_owned());
         let runtime = runtime::Builder::new_current_thread().enable_time().build()?;
         let tree = runtime.block_on(async { builder.build() })?;
-        Ok(Self { tree, runtime, rng })
-    }
-
-    fn run_background_tasks(&self) {
-        self.runtime.block_on(tokio::task::yield_now());
+        Ok(Self { tree, runtime, durability, compacts_one_level: rng.bool() })
     }
 }
 
@@ -62,55 +72,12 @@ fn options(rng: &mut fastrand::Rng) -> Options {
     options
 }
 
-impl Subject for SurrealKv {
-    type Txn = Transaction;
-
-    fn begin(&mut self, _: Begin) -> SubjectResult<Transaction> {
-        Ok(self.tree.begin()?)
+impl Engine for SurrealKv {
+    fn begin(&self, _: Begin) -> SubjectResult<Box<dyn EngineTxn + '_>> {
+        Ok(Box::new(Txn(self.tree.begin()?.with_durability(self.durability), &self.runtime)))
     }
 
-    fn get(&mut self, txn: &mut Transaction, key: &[u8]) -> SubjectResult<Option<Value>> {
-        Ok(txn.get(key)?.map(|value| Value::from(&*value)))
-    }
-
-    fn put(&mut self, txn: &mut Transaction, key: &[u8], value: &Value) -> SubjectResult {
-        Ok(txn.set(key, value.as_bytes().expect("counters need `incr`"))?)
-    }
-
-    fn delete(&mut self, txn: &mut Transaction, key: &[u8]) -> SubjectResult {
-        Ok(txn.delete(key)?)
-    }
-
-    fn scan(
-        &mut self,
-        txn: &mut Transaction,
-        range: &KeyRange,
-        reverse: bool,
-    ) -> SubjectResult<Vec<(Key, Value)>> {
-        let mut bounds = ReadOptions::new();
-        bounds.set_iterate_lower_bound(range.from.clone());
-        bounds.set_iterate_upper_bound(range.to.clone());
-        let mut rows = txn.range_with_options(&bounds)?;
-        let mut entries = Vec::new();
-        let mut valid = if reverse { rows.seek_last() } else { rows.seek_first() }?;
-        while valid {
-            entries.push((rows.key().user_key().to_vec(), Value::from(&*rows.value()?)));
-            valid = if reverse { rows.prev() } else { rows.next() }?;
-        }
-        Ok(entries)
-    }
-
-    fn commit(&mut self, mut txn: Transaction) -> SubjectResult {
-        let outcome = self.runtime.block_on(txn.commit());
-        self.run_background_tasks();
-        match outcome {
-            Err(Error::TransactionWriteConflict) => Err(SubjectError::Conflict),
-            Err(Error::TransactionRetry) => Err(SubjectError::Conflict),
-            outcome => Ok(outcome?),
-        }
-    }
-
-    fn flush(&mut self) -> SubjectResult {
+    fn flush(&self, _: u64) -> SubjectResult {
         let _context = self.runtime.enter();
         // There is no public flush, but a compaction that ends at level 0 is one.
         let only_flush = CompactRangeOptions {
@@ -121,14 +88,82 @@ impl Subject for SurrealKv {
         Ok(self.tree.compact_range(None, None, &only_flush)?)
     }
 
-    fn compact(&mut self) -> SubjectResult {
+    fn compact(&self, _: u64) -> SubjectResult {
         let _context = self.runtime.enter();
-        let target_level = self.rng.bool().then_some(1);
+        let target_level = self.compacts_one_level.then_some(1);
         let options = CompactRangeOptions { target_level, ..CompactRangeOptions::default() };
         Ok(self.tree.compact_range(None, None, &options)?)
     }
 
+    fn sync(&self) -> SubjectResult {
+        Ok(self.tree.flush_wal(true)?)
+    }
+
     fn close(self) -> SubjectResult {
         Ok(self.runtime.block_on(self.tree.close())?)
+    }
+}
+
+struct Txn<'db>(Transaction, &'db Runtime);
+
+impl EngineTxn for Txn<'_> {
+    fn get(&self, _: u64, key: &[u8]) -> SubjectResult<Option<Value>> {
+        Ok(self.0.get(key)?.map(|value| Value::from(&*value)))
+    }
+
+    fn put(&mut self, _: u64, key: &[u8], value: &Value) -> SubjectResult {
+        Ok(self.0.set(key, value.as_bytes().expect("counters need `incr`"))?)
+    }
+
+    fn delete(&mut self, _: u64, key: &[u8]) -> SubjectResult {
+        Ok(self.0.delete(key)?)
+    }
+
+    fn delete_range(&mut self, _: u64, KeyRange { from, to }: &KeyRange) -> SubjectResult {
+        // It takes no open bound, and no empty key.
+        let from = from.as_deref().filter(|from| !from.is_empty()).unwrap_or(&[0]);
+        Ok(self.0.delete_range(from, to.as_deref().unwrap_or(LAST_KEY))?)
+    }
+
+    fn scan(&self, space: u64, range: &KeyRange, reverse: bool) -> SubjectResult<Vec<Entry>> {
+        let (first, then) = if reverse { (Way::Last, Way::Prev) } else { (Way::First, Way::Next) };
+        let mut rows = self.cursor(space, range)?;
+        let ways = iter::once(&first).chain(iter::repeat(&then));
+        ways.map_while(|way| rows.go(way).transpose()).collect()
+    }
+
+    fn cursor(&self, _: u64, range: &KeyRange) -> SubjectResult<Box<dyn EngineCursor + '_>> {
+        let mut bounds = ReadOptions::new();
+        bounds.set_iterate_lower_bound(range.from.clone());
+        bounds.set_iterate_upper_bound(range.to.clone());
+        Ok(Box::new(Rows(self.0.range_with_options(&bounds)?)))
+    }
+
+    fn commit(mut self: Box<Self>) -> SubjectResult {
+        let outcome = self.1.block_on(self.0.commit());
+        // This lets the background tasks run.
+        self.1.block_on(tokio::task::yield_now());
+        match outcome {
+            Err(Error::TransactionWriteConflict) => Err(SubjectError::Conflict),
+            Err(Error::TransactionRetry) => Err(SubjectError::Conflict),
+            outcome => Ok(outcome?),
+        }
+    }
+}
+
+struct Rows<I>(I);
+
+impl<I: LSMIterator> EngineCursor for Rows<I> {
+    fn go(&mut self, way: &Way) -> SubjectResult<Option<Entry>> {
+        let is_valid = match way {
+            Way::First => self.0.seek_first(),
+            Way::Last => self.0.seek_last(),
+            Way::Next => self.0.next(),
+            Way::Prev => self.0.prev(),
+            Way::Seek(key) => self.0.seek(key),
+            _ => unreachable!("it is no iterator"),
+        }?;
+        let entry = || Ok((self.0.key().user_key().to_vec(), Value::from(&*self.0.value()?)));
+        is_valid.then(entry).transpose()
     }
 }
