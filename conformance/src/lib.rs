@@ -28,6 +28,7 @@ mod check;
 mod disk;
 mod generate;
 pub mod history;
+mod intercept;
 mod oracle;
 mod protocol;
 mod report;
@@ -41,7 +42,7 @@ pub use oracle::Tally;
 #[doc(hidden)]
 pub use oracle::{Judge, race};
 pub use protocol::{
-    Begin, Campaign, Error, Feature, Hello, Reads, Reply, Scenario, Step, SubjectError,
+    Begin, Campaign, DiskKind, Error, Feature, Hello, Reads, Reply, Scenario, Step, SubjectError,
     SubjectResult, Transactions, Update, Way,
 };
 pub use report::Failure;

@@ -2,6 +2,7 @@
 
 mod built_in;
 mod elle;
+mod faults;
 mod pace;
 mod reach;
 mod reduce;
@@ -11,6 +12,7 @@ mod shrink;
 mod simplify;
 mod summary;
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fmt;
 use std::num::NonZero;
@@ -23,7 +25,9 @@ use cobbledb_spec::Isolation;
 use cobbledb_spec::machine::{Refusals, Terms};
 
 pub use self::summary::{Progress, Summary, Verdict};
-use crate::protocol::{Campaign, Error, Hello, Scenario, Step, SubjectResult, show};
+use crate::protocol::{
+    Campaign, DiskKind, Error, Feature, Hello, Plan, Scenario, Step, SubjectResult, show,
+};
 use crate::report::Failure;
 use crate::run::Run;
 use crate::subject::{
@@ -53,6 +57,8 @@ pub struct Check {
     without: Vec<String>,
     campaigns: Vec<Campaign>,
     campaign_one_in: u64,
+    with: BTreeSet<Feature>,
+    disk: Option<DiskKind>,
     jobs: usize,
     patience: Patience,
     shrink_time: Duration,
@@ -90,7 +96,8 @@ impl Check {
         }))
     }
 
-    /// Checks a program that speaks the wire protocol, given as its name and arguments.
+    /// Checks a program that speaks the wire protocol, given as its name and arguments. If it makes a
+    /// promise about the disk, some cases are tried under [faults](Self::faults).
     pub fn command(words: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
         let words: Vec<OsString> = words.into_iter().map(Into::into).collect();
         let quoted: Vec<_> = words.iter().map(|w| show::shell_word(&w.to_string_lossy())).collect();
@@ -98,6 +105,7 @@ impl Check {
         Self {
             replay_arguments: Some(format!("-- {}", quoted.join(" "))),
             ..Self::launching(launcher)
+                .faults(Campaign::ALL.iter().copied(), faults::PROGRAM_ONE_IN)
         }
     }
 
@@ -115,6 +123,8 @@ impl Check {
             without: Vec::new(),
             campaigns: Vec::new(),
             campaign_one_in: 1,
+            with: BTreeSet::new(),
+            disk: None,
             jobs: std::thread::available_parallelism().map_or(1, NonZero::get),
             patience: Patience {
                 step: timeout,
@@ -167,12 +177,6 @@ impl Check {
         self
     }
 
-    /// Tries one case in `one_in` under one of these campaigns of faults. Only those count that
-    /// [apply](Campaign::applies_to) to the subject, which must be a [`BuiltIn`](crate::BuiltIn).
-    pub fn faults(self, campaigns: impl IntoIterator<Item = Campaign>, one_in: u64) -> Self {
-        Self { campaigns: campaigns.into_iter().collect(), campaign_one_in: one_in.max(1), ..self }
-    }
-
     /// Makes an unknown field or feature an error. Otherwise each gets a warning on standard error.
     pub fn strict(mut self, strict: bool) -> Self {
         self.patience.warnings.is_strict = strict;
@@ -214,7 +218,7 @@ impl Check {
             return Err(Error::Usage(format!("there is no shard {index} of {count}")));
         }
         let (found, failures) = rounds::run(self)?;
-        let within_reach = reach::within_reach(&found.menu, &found.campaigns);
+        let within_reach = reach::within_reach(&found.menu, &found.campaigns, self.is_built_in);
         let (Hello { name, isolation, transactions, .. }, tally) = (found.menu.hello, found.tally);
         let isolation = self.isolation.unwrap_or(isolation);
         Ok(Summary {
@@ -226,6 +230,8 @@ impl Check {
             failures,
             transactions,
             within_reach,
+            disk: found.disk,
+            is_all_faults: self.is_all_faults(),
         })
     }
 
@@ -233,9 +239,11 @@ impl Check {
     pub fn replay(&self, scenario: &Scenario) -> Result<Option<Failure>, Error> {
         self.patience.warnings.give(scenario.warnings())?;
         let mut driver = self.launch(&self.patience)?;
+        driver.claim(&scenario.with);
         driver.hello().validate(self.isolation.or(scenario.isolation))?;
         let terms = self.terms(driver.hello(), scenario.isolation);
         let mut scenario = scenario.clone();
+        (scenario.disk, scenario.plan) = (self.disk.or(scenario.disk), Plan::default());
         scenario.fit(driver.hello())?;
         let races = scenario.steps.iter().any(Step::crashes);
         for _ in 0..scenario.attempts.unwrap_or(if races { CRASH_ATTEMPTS } else { 1 }).max(1) {
@@ -253,7 +261,8 @@ impl Check {
     }
 
     fn launch(&self, patience: &Patience) -> Result<Box<dyn Driver>, Error> {
-        let driver = (self.launcher)(patience)?;
+        let mut driver = (self.launcher)(patience)?;
+        driver.claim(&self.with);
         if self.is_built_in && driver.hello().reads_latest() {
             return Err(Error::Usage("CobbleDB's stores do not offer `read_committed`".into()));
         }
@@ -277,8 +286,12 @@ impl Check {
         run: Run<'_>,
     ) -> Result<Option<Failure>, Error> {
         let failure = Failure::new(&driver.hello().name, terms, scenario, run)?;
-        let replay_arguments = self.replay_arguments.clone();
-        Ok(failure.map(|failure| Failure { log: driver.log(), replay_arguments, ..failure }))
+        let Some(mut failure) = failure else { return Ok(None) };
+        failure.log =
+            failure.scene.as_ref().map_or_else(|| driver.log(), |scene| scene.log.clone());
+        failure.replay_arguments.clone_from(&self.replay_arguments);
+        failure.scenario.with.extend(&self.with);
+        Ok(Some(failure))
     }
 
     fn report(&self, progress: Progress<'_>) {

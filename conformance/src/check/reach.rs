@@ -7,7 +7,11 @@ use crate::oracle::Situation;
 use crate::protocol::{Campaign, Feature, Transactions};
 
 /// The situations that cases from this `menu`, under these `campaigns`, bring about in any right store.
-pub(super) fn within_reach(menu: &Menu, campaigns: &[Campaign]) -> Vec<Situation> {
+pub(super) fn within_reach(
+    menu: &Menu,
+    campaigns: &[Campaign],
+    is_built_in: bool,
+) -> Vec<Situation> {
     use {Feature as F, Ingredient as I, Situation::*};
     let hello = &menu.hello;
     let (has, allows) = (|it| menu.has(it), |it| menu.allows(it));
@@ -53,12 +57,16 @@ pub(super) fn within_reach(menu: &Menu, campaigns: &[Campaign]) -> Vec<Situation
         RangeDeleteUnderSnapshot => has(F::DeleteRange) && has_readers,
         DroppedSpace => has(F::Keyspaces),
         PowerLoss => tries(Campaign::PowerLoss) || tries(Campaign::PartialLoss),
-        PowerLossInRecovery => tries(Campaign::Recovery),
+        PowerLossInRecovery => {
+            tries(Campaign::Recovery) && (is_built_in || hello.promises_against_power_loss())
+        }
         FailedCall => tries(Campaign::FailedCalls),
         FullDisk => tries(Campaign::FullDisk),
         DamagedFile => tries(Campaign::Damage),
         DamagedLog => tries(Campaign::LogDamage),
         FaultInBackup => tries(Campaign::Backup),
+        KillAtACall => tries(Campaign::Kill),
+        DistinctImage => !is_built_in && !campaigns.is_empty(),
         FaultWhenBuffered => tries(Campaign::PartialLoss),
     };
     Situation::ALL.iter().copied().filter(is_within).collect()

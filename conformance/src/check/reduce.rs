@@ -9,7 +9,7 @@ use cobbledb_spec::machine::Violation;
 use super::shrink::{Shrinker, attempt, sent_steps};
 use super::{Check, Progress};
 use crate::generate::Menu;
-use crate::protocol::{Cause, Error, Exit, Kind, Scenario, Step};
+use crate::protocol::{Campaign, Cause, Error, Exit, Kind, Scenario, Step};
 use crate::report::Failure;
 use crate::subject::{Driver, Patience};
 
@@ -24,6 +24,8 @@ const INTERRUPTED: &str = "Not shrunk: the check was interrupted.";
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Signature {
     kind: Kind,
+    /// The campaign that found it in a program.
+    campaign: Option<Campaign>,
     restarts: bool,
     maintains: bool,
 }
@@ -37,6 +39,7 @@ impl Signature {
         };
         Self {
             kind: failure.cause.kind(failure.step()),
+            campaign: failure.scene.as_ref().and(failure.scenario.faults),
             restarts: any(Step::restarts),
             maintains: any(Step::maintains),
         }

@@ -12,9 +12,9 @@ use cobbledb_spec::Isolation;
 use super::pace::Pacer;
 use super::reduce::Signature;
 use super::{Check, Extent, Progress};
-use crate::generate::{Ingredient, Menu, Omissions};
-use crate::oracle::{Judge, Tally};
-use crate::protocol::{Campaign, Cause, Error, Feature, Meaning, Scenario, Step};
+use crate::generate::{Menu, Omissions};
+use crate::oracle::{Judge, Situation, Tally};
+use crate::protocol::{Campaign, Cause, DiskKind, Error, Meaning, Scenario, Step};
 use crate::report::Failure;
 use crate::run::{Run, Sent};
 use crate::subject::Driver;
@@ -42,6 +42,8 @@ pub(super) struct Searched {
     pub(super) next: u64,
     /// Whether it is to keep going, but has stopped so that its failures can be shrunk.
     pub(super) was_cut_short: bool,
+    /// The disk on which a program was tried under faults, if it was.
+    pub(super) disk: Option<DiskKind>,
 }
 
 struct Search {
@@ -65,6 +67,7 @@ struct Search {
 struct State {
     /// Set when the first subject has said hello, which also starts the clock.
     started: Option<(Menu, Instant)>,
+    /// Those that cases may get.
     campaigns: Vec<Campaign>,
     tally: Tally,
     failures: BTreeMap<Signature, (u64, Failure)>,
@@ -145,13 +148,23 @@ pub(super) fn search(
         (error, started) => {
             let (menu, start) = started.expect("a worker that ends well has started");
             let failures = failures.into_iter().map(|(_, failure)| failure).collect();
+            let has_images = tally.count(Situation::DistinctImage) > 0 && !campaigns.is_empty();
+            let disk = has_images.then(|| check.disk.unwrap_or_default());
             let stop = search.end.load(Relaxed);
             let next = stop.min(search.next.load(Relaxed).saturating_mul(shards));
             let was_cut_short = check.keep_going
                 && error.is_none()
                 && (stop < end || search.deadline.load(Relaxed) < u64::MAX);
             Ok((
-                Searched { menu, campaigns, tally, time: start.elapsed(), next, was_cut_short },
+                Searched {
+                    menu,
+                    campaigns,
+                    tally,
+                    disk,
+                    time: start.elapsed(),
+                    next,
+                    was_cut_short,
+                },
                 failures,
             ))
         }
@@ -162,9 +175,14 @@ impl Search {
     fn work(&self, pulse: &Pulse) -> Result<(), Error> {
         let check = &self.check;
         let mut driver = check.launch(&check.patience)?;
-        let first = || (Menu::new(driver.hello(), &self.omitted), Instant::now() - self.spent);
-        let (menu, started) = lock(&self.state).started.get_or_insert_with(first).clone();
-        lock(&self.state).campaigns = self.campaigns(&*driver, &menu);
+        let mut state = lock(&self.state);
+        if state.started.is_none() {
+            let menu = Menu::new(driver.hello(), &self.omitted);
+            state.campaigns = check.campaigns(&*driver, &menu)?;
+            state.started = Some((menu, Instant::now() - self.spent));
+        }
+        let (menu, started) = state.started.clone().expect("it has just been set");
+        drop(state);
         let limit = if let Extent::Time(limit) = check.extent { Some(limit) } else { None };
         let mut pacer = limit.map(Pacer::new);
         let is_wanted = |number: u64, now: Instant| {
@@ -174,24 +192,29 @@ impl Search {
                 && !check.is_interrupted()
         };
         let (mut last_case, mut cases): (Option<Arc<Scenario>>, u64) = (None, 0);
-        while let Some((number, case)) = self.next_case(&*driver, &menu, pacer.as_mut(), is_wanted)
-        {
+        while let Some((number, case)) = self.next_case(&menu, pacer.as_mut(), is_wanted) {
             let case = Arc::new(case);
             *lock(&pulse.case) = driver.can_hang().then(|| (number, case.clone()));
             pulse.steps_sent.store(0, Relaxed);
             let (start, mut last) = (Instant::now(), Instant::now());
-            let run =
-                Run::new(&mut *driver, check.terms(&menu.hello, None), &case, &mut |index| {
-                    let now = Instant::now();
-                    let took = now - std::mem::replace(&mut last, now);
-                    pulse.steps_sent.store(index + 1, Relaxed);
-                    let done = index.checked_sub(1).and_then(|done| case.steps.get(done));
-                    if let (Some(pacer), Some(done)) = (&mut pacer, done) {
-                        pacer.time_step(done, took);
-                    }
-                    is_wanted(number, now)
-                        && pacer.as_ref().is_none_or(|p| now - start < p.case_limit())
-                })?;
+            let run = Run::new(&mut *driver, check.terms(&menu.hello, None), &case, &mut |index| {
+                let now = Instant::now();
+                let took = now - std::mem::replace(&mut last, now);
+                pulse.steps_sent.store(index + 1, Relaxed);
+                let done = index.checked_sub(1).and_then(|done| case.steps.get(done));
+                if let (Some(pacer), Some(done)) = (&mut pacer, done) {
+                    pacer.time_step(done, took);
+                }
+                is_wanted(number, now)
+                    && pacer.as_ref().is_none_or(|p| now - start < p.case_limit())
+            });
+            let run = match run {
+                Ok(run) => run,
+                Err(error) => {
+                    self.do_without_faults(error)?;
+                    continue;
+                }
+            };
             pacer.iter_mut().for_each(|pacer| pacer.time_case(start.elapsed()));
             // The spec may be slow, and that is no hang of the subject's.
             let watched = lock(&pulse.case).take();
@@ -214,7 +237,6 @@ impl Search {
     /// The next case to run, with its number.
     fn next_case(
         &self,
-        driver: &dyn Driver,
         menu: &Menu,
         mut pacer: Option<&mut Pacer>,
         is_wanted: impl Fn(u64, Instant) -> bool,
@@ -229,10 +251,9 @@ impl Search {
             if !is_wanted(number, Instant::now()) {
                 return None;
             }
-            let mut case = match self.campaign(driver, menu, seed) {
-                Some(campaign) => campaign.case(menu, seed),
-                None => menu.case(seed),
-            };
+            let campaigns = lock(&self.state).campaigns.clone();
+            let faulty = self.check.faulty_case(&campaigns, menu, seed);
+            let mut case = faulty.unwrap_or_else(|| menu.case(seed));
             case.small =
                 self.check.is_built_in && seed % FULL_SIZE_ONE_IN != 0 && has_few_keys(&case);
             let Some(pacer) = &mut pacer else { return Some((number, case)) };
@@ -256,21 +277,19 @@ impl Search {
         }
     }
 
-    /// The campaign of faults for the case of `seed`, if it is one of those that have one.
-    fn campaign(&self, driver: &dyn Driver, menu: &Menu, seed: u64) -> Option<Campaign> {
-        let campaigns = self.campaigns(driver, menu).into_iter();
-        let campaigns = Vec::from_iter(campaigns.flat_map(|c| std::iter::repeat_n(c, c.weight())));
-        // Drawn and not counted off, so that no shard's stride meets all of them or none.
-        let mut rng = fastrand::Rng::with_seed(!seed);
-        (rng.u64(..self.check.campaign_one_in) == 0).then(|| rng.choice(campaigns))?
-    }
-
-    /// The campaigns of the check that apply to the subject.
-    fn campaigns(&self, driver: &dyn Driver, menu: &Menu) -> Vec<Campaign> {
-        let is_wanted = menu.allows(Ingredient::Faults) && menu.has(Feature::Persistent);
-        let store = driver.simulated().filter(|_| is_wanted).map(|it| it.store);
-        let applies = |campaign: &Campaign| store.is_some_and(|store| campaign.applies_to(store));
-        self.check.campaigns.iter().copied().filter(applies).collect()
+    /// Goes on without faults where a program's calls cannot be followed, unless they were asked for.
+    fn do_without_faults(&self, error: Error) -> Result<(), Error> {
+        match error {
+            Error::Unobservable(why) if !self.check.needs_faults() => {
+                self.check
+                    .patience
+                    .warnings
+                    .once("its promises about the disk are not checked", why);
+                lock(&self.state).campaigns.clear();
+                Ok(())
+            }
+            error => Err(error),
+        }
     }
 
     /// The failure of `run`. Opening a store closes the last one, so that may be the one at fault.
@@ -337,6 +356,7 @@ impl Search {
             meaning: Meaning::default(),
             judge: Judge::new(terms),
             violation: Some(Cause::Hang(self.check.patience.step)),
+            scene: None,
             tally: Tally::default(),
         };
         if let Ok(Some(mut failure)) = Failure::new(&menu.hello.name, terms, &case, run) {

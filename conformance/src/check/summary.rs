@@ -7,7 +7,7 @@ use cobbledb_spec::Isolation;
 use serde::Serialize;
 
 use crate::oracle::{Situation, Tally};
-use crate::protocol::{Transactions, show};
+use crate::protocol::{DiskKind, Transactions, show};
 use crate::report::Failure;
 
 /// A run needs this many commits to mean anything.
@@ -65,8 +65,11 @@ pub struct Summary {
     pub time: Duration,
     /// The violations, shrunk: at most one, unless the check was to keep going.
     pub failures: Vec<Failure>,
+    /// The disk on which a program was tried under faults, if it was.
+    pub disk: Option<DiskKind>,
     pub(super) transactions: Transactions,
     pub(super) within_reach: Vec<Situation>,
+    pub(super) is_all_faults: bool,
 }
 
 impl Summary {
@@ -74,7 +77,8 @@ impl Summary {
     pub fn verdict(&self) -> Verdict {
         let (commits, overlapping) =
             (self.tally.commits, self.tally.count(Situation::OverlappingCommit));
-        let needs_overlap = self.transactions != Transactions::None;
+        let needs_overlap =
+            self.transactions != Transactions::None && !(self.is_all_faults && self.disk.is_some());
         if !self.failures.is_empty() {
             Verdict::Violation
         } else if commits < MIN_COMMITS || (needs_overlap && overlapping * OVERLAP_ONE_IN < commits)
@@ -122,6 +126,10 @@ impl fmt::Display for Summary {
             self.verdict(),
             self.tally.count(Situation::OverlappingCommit),
         )?;
+        let images = self.tally.count(Situation::DistinctImage);
+        self.disk
+            .iter()
+            .try_for_each(|disk| write!(f, ", and {images} images of the disk {disk}"))?;
         self.caveat().iter().try_for_each(|caveat| write!(f, ". {caveat}"))
     }
 }

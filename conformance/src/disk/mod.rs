@@ -1,18 +1,34 @@
 //! A log of file calls, and the images that a crash may leave.
 //!
 //! ```text
-//!   a store's calls ─▶ process.rs ─▶ log.rs: each call, ─▶ image.rs: what reads show, what is ─▶ a crash
-//!                      (our `Fs`)    and its changes       durable, and what lies between
+//!   a built-in store ─▶ process.rs, our `Fs` ─┐    log.rs: each call,     image.rs: what reads show, what
+//!                                             ├─▶  and its changes    ─▶  is durable, and what lies between
+//!   another program ──▶ tracer/, its calls ───┘
 //! ```
 //!
-//! The log and the image know nothing of `Fs`, so whatever else can tell a program's changes can feed
-//! them. `contents.rs` and `directory.rs` say what a power loss does to a file and to a directory.
+//! | file | job |
+//! |---|---|
+//! | `contents.rs`, `pages.rs`, `names.rs` | hold an image's files and directories |
+//! | `harsh.rs` | says what a power loss does under a built-in store |
+//! | `realistic.rs` | says so for `ext4`, `linux` and `posix` |
+//! | `real.rs` | writes an image out as a directory, and compares the two |
+//! | `losses.rs` | tells what a power loss took |
 
 mod contents;
-mod directory;
+mod harsh;
 mod image;
 mod log;
+mod losses;
+mod names;
+mod pages;
 mod process;
+mod program;
+mod real;
+mod realistic;
+#[cfg(test)]
+mod realistic_tests;
+mod survival;
+mod tracer;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -24,12 +40,17 @@ use std::{
 use cobbledb::env::{Fs, Location};
 use fastrand::Rng;
 
-pub(crate) use self::log::{Point, Replay};
+pub(crate) use self::log::{Entry, Point, Replay};
+pub(crate) use self::program::Loss;
+pub(crate) use self::realistic::WORST_LUCK;
+pub(crate) use self::tracer::{Mishap, Tracer};
 use self::{
     image::{Image, NodeId},
-    log::{Change, Entry},
+    log::Change,
+    pages::Pages,
     process::Process,
 };
+use crate::protocol::show;
 
 /// A handle on a simulated disk. Clones share the disk; [`Disk::fork`] copies it.
 #[derive(Clone)]
@@ -49,6 +70,8 @@ struct State {
     epoch: u64,
     locked: BTreeSet<NodeId>,
     faults: BTreeMap<u64, Fault>,
+    /// The same for another program.
+    mishap: Option<(u64, Mishap)>,
     is_broken: bool,
     capacity: Option<u64>,
     tells_free_space: bool,
@@ -156,7 +179,7 @@ pub struct Counts {
 impl Disk {
     /// A disk that holds only its root directory. Relative paths start there.
     pub fn new(seed: u64) -> Self {
-        Self::with_image(Image::new(), seed)
+        Self::with_image(Image::new(None), seed)
     }
 
     fn with_image(image: Image, seed: u64) -> Self {
@@ -167,6 +190,7 @@ impl Disk {
             epoch: 0,
             locked: BTreeSet::new(),
             faults: BTreeMap::new(),
+            mishap: None,
             is_broken: false,
             capacity: None,
             tells_free_space: true,
@@ -204,7 +228,7 @@ impl Disk {
         let writes = self.state().image.unsynced_writes();
         [0].into_iter().chain(writes).map(|last| {
             let copy = self.fork(last);
-            copy.state().image.write_back_until(last);
+            copy.state().image.contents().for_each(|(_, it)| harsh::write_back_until(it, last));
             copy
         })
     }
@@ -256,7 +280,7 @@ impl Disk {
     pub fn repair(&self) {
         let mut state = self.state();
         state.faults.clear();
-        (state.is_broken, state.capacity) = (false, None);
+        (state.mishap, state.is_broken, state.capacity) = (None, false, None);
     }
 
     /// Has every sync of this kind succeed without doing anything.
@@ -278,7 +302,7 @@ impl Disk {
 
     /// The bytes in all files that have a name or are open.
     pub fn used_bytes(&self) -> u64 {
-        self.state().image.used_bytes()
+        self.state().image.used(Pages::len)
     }
 
     /// The absolute path and the contents of every file, in order of path.
@@ -323,6 +347,18 @@ impl State {
         let luck = self.rng.u64(..);
         self.change(Change::PowerLoss { luck }).expect("the power can always fail");
     }
+}
+
+/// A path of another program's disk, as a report names it.
+fn shown(path: &Path) -> String {
+    match path.to_string_lossy().trim_start_matches('/') {
+        "" => ".".to_owned(),
+        name => show::text(name),
+    }
+}
+
+fn contains(bytes: &[u8], word: &[u8]) -> bool {
+    bytes.windows(word.len().max(1)).any(|window| window[0] == word[0] && window == word)
 }
 
 impl fmt::Debug for Disk {

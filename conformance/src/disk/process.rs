@@ -10,7 +10,7 @@ use std::{
 use cobbledb::env::{File, Fs};
 
 use super::log::{Change, Entry, Point};
-use super::{Call, Disk, Fault, Op, State, image::NodeId};
+use super::{Call, Disk, Fault, Op, State, image::NodeId, pages::Pages};
 
 #[derive(Clone, Debug)]
 pub(super) struct Process {
@@ -40,7 +40,9 @@ impl Process {
         }
         let number = state.counts.calls;
         state.counts.calls += 1;
-        state.log(|| Entry::Call(Point { number, op, path: path.into() }));
+        state.log(|| {
+            Entry::Call(Point { number, op, path: path.into(), name: None, is_midway: false })
+        });
         let fault = state.faults.remove(&number).or(state.is_broken.then_some(Fault::Break));
         let result = effect(&mut state, fault);
         let Some(fault) = fault else { return result };
@@ -108,12 +110,21 @@ impl Fs for Process {
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
         self.atomic_call(Op::Rename, from, |state| {
+            state.image.find_file(from)?;
+            if state.image.place(from)?.0 != state.image.place(to)?.0 {
+                return Err(ErrorKind::CrossesDevices.into());
+            } else if state.image.find_dir(to).is_ok() {
+                return Err(ErrorKind::IsADirectory.into());
+            }
             state.change(Change::Rename(from.into(), to.into()))
         })
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
-        self.atomic_call(Op::Remove, path, |state| state.change(Change::Remove(path.into())))
+        self.atomic_call(Op::Remove, path, |state| {
+            state.image.find_file(path)?;
+            state.change(Change::Remove(path.into()))
+        })
     }
 
     fn create_dir(&self, dir: &Path) -> io::Result<()> {
@@ -123,8 +134,8 @@ impl Fs for Process {
     fn list(&self, dir: &Path) -> io::Result<Vec<OsString>> {
         self.atomic_call(Op::List, dir, |state| {
             let dir = state.image.find_dir(dir)?;
-            let names = state.image.directory(dir).entries().keys();
-            let mut names = Vec::from_iter(names.map(|name| name.to_os_string()));
+            let names = state.image.names.entries(dir);
+            let mut names = Vec::from_iter(names.map(|(name, _)| name.to_os_string()));
             state.rng.shuffle(&mut names);
             Ok(names)
         })
@@ -153,7 +164,7 @@ impl Fs for Process {
     fn free_bytes(&self, _: &Path) -> Option<u64> {
         let state = self.disk.state();
         let capacity = state.capacity.filter(|_| state.tells_free_space)?;
-        Some(capacity.saturating_sub(state.image.used_bytes()))
+        Some(capacity.saturating_sub(state.image.used(Pages::len)))
     }
 
     fn random(&self) -> u64 {
@@ -186,10 +197,12 @@ impl File for OpenFile {
                 state.rng.fill(buffer);
                 return Ok(());
             }
-            let bytes = state.image.inode(self.node).contents.bytes();
-            let rest = usize::try_from(offset).ok().and_then(|offset| bytes.get(offset..));
-            let read = rest.unwrap_or_default().get(..buffer.len());
-            buffer.copy_from_slice(read.ok_or(ErrorKind::UnexpectedEof)?);
+            let bytes = &state.image.inode(self.node).contents.visible;
+            let start = offset.min(bytes.len() as u64) as usize;
+            if buffer.len() > bytes.len() - start {
+                return Err(ErrorKind::UnexpectedEof.into());
+            }
+            bytes.read(start, buffer);
             state.counts.bytes_read += buffer.len() as u64;
             Ok(())
         })
@@ -197,14 +210,15 @@ impl File for OpenFile {
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         self.process.call(Op::Write, &self.path, |state, fault| {
-            let size = state.image.inode(self.node).contents.bytes().len() as u64;
+            let size = state.image.inode(self.node).contents.visible.len() as u64;
             if !self.is_writable {
                 return Err(ErrorKind::PermissionDenied.into());
             }
             if offset > size {
                 return Err(ErrorKind::InvalidInput.into());
             }
-            let free = state.capacity.map(|bytes| bytes.saturating_sub(state.image.used_bytes()));
+            let free =
+                state.capacity.map(|bytes| bytes.saturating_sub(state.image.used(Pages::len)));
             let room = free.unwrap_or(u64::MAX).saturating_add(size - offset);
             let mut length = room.min(bytes.len() as u64) as usize;
             if fault.is_some() {
@@ -228,7 +242,7 @@ impl File for OpenFile {
 
     fn size(&self) -> io::Result<u64> {
         self.process.atomic_call(Op::Size, &self.path, |state| {
-            Ok(state.image.inode(self.node).contents.bytes().len() as u64)
+            Ok(state.image.inode(self.node).contents.visible.len() as u64)
         })
     }
 

@@ -15,7 +15,7 @@ impl Campaign {
     pub(crate) fn case(self, menu: &Menu, seed: u64) -> Scenario {
         let mut rng = fastrand::Rng::with_seed(seed);
         let (most_steps, mut bytes) = match self {
-            Self::PowerLoss => (240, 160 << 10),
+            Self::PowerLoss | Self::Kill => (240, 160 << 10),
             Self::PartialLoss => (400, 160 << 10),
             Self::Recovery => (40, 4 << 10),
             Self::Damage | Self::LogDamage => (100, 4 << 10),

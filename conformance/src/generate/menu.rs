@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::protocol::{Error, Feature, Hello, Transactions, named_enum};
+use crate::protocol::{Campaign, Error, Feature, Hello, Transactions, named_enum};
 
 named_enum! {
     /// Something that cases contain by default, and that needs no feature of its own.
@@ -28,6 +28,7 @@ named_enum! {
 pub(crate) struct Omissions {
     features: BTreeSet<Feature>,
     ingredients: BTreeSet<Ingredient>,
+    campaigns: BTreeSet<Campaign>,
 }
 
 impl Omissions {
@@ -36,6 +37,7 @@ impl Omissions {
         for name in names {
             let ingredient = Ingredient::named(name);
             omitted.ingredients.extend(ingredient);
+            omitted.campaigns.extend(Campaign::named(name));
             omitted.features.extend(match (name.as_str(), Feature::named(name)) {
                 ("reopen", _) => vec![Feature::Persistent],
                 ("crash", _) => vec![Feature::SurvivesKill],
@@ -48,7 +50,7 @@ impl Omissions {
                     return Err(Error::Usage(cause.to_owned()));
                 }
                 (_, Some(feature)) => vec![feature],
-                _ if ingredient.is_some() => vec![],
+                _ if ingredient.is_some() || Campaign::named(name).is_some() => vec![],
                 _ => return Err(unknown(name)),
             });
         }
@@ -60,6 +62,7 @@ fn unknown(name: &str) -> Error {
     let features = Feature::ALL.iter().filter(|&&feature| feature != Feature::SingleWriter);
     let mut known: Vec<&str> = features.map(|feature| feature.name()).collect();
     known.extend(Ingredient::ALL.iter().map(|it| it.name()).chain(["crash", "reopen"]));
+    known.extend(Campaign::ALL.iter().map(|it| it.name()));
     known.sort_unstable();
     Error::Usage(format!("cannot leave out {name:?}: the kinds are {}", known.join(", ")))
 }
@@ -70,6 +73,7 @@ pub(crate) struct Menu {
     /// The subject's, without the features that are left out.
     pub(crate) hello: Hello,
     omitted: BTreeSet<Ingredient>,
+    omitted_campaigns: BTreeSet<Campaign>,
     /// Whether `read_only_begin` is left out, so that every transaction begins as a writer if it can.
     are_all_writers: bool,
 }
@@ -89,7 +93,12 @@ impl Menu {
                 .features
                 .retain(|it| ![OldSnapshots, MixedIsolation, Iterators, Cursors].contains(it));
         }
-        Self { hello, omitted: omitted.ingredients.clone(), are_all_writers }
+        Self {
+            hello,
+            omitted: omitted.ingredients.clone(),
+            omitted_campaigns: omitted.campaigns.clone(),
+            are_all_writers,
+        }
     }
 
     /// The `write` of a `begin`.
@@ -108,6 +117,10 @@ impl Menu {
 
     pub(crate) fn allows(&self, ingredient: Ingredient) -> bool {
         !self.omitted.contains(&ingredient)
+    }
+
+    pub(crate) fn allows_campaign(&self, campaign: Campaign) -> bool {
+        !self.omitted_campaigns.contains(&campaign)
     }
 
     /// Whether the subject can be sent these bytes as a key or value, their length aside.

@@ -13,6 +13,7 @@ mod menu;
 mod mix;
 mod needs;
 mod phases;
+mod programs;
 mod ranges;
 mod script;
 mod spaces;

@@ -29,6 +29,13 @@ impl Menu {
         // A subject must be left some way to read and to update.
         let has_transactions = self.hello.transactions == Transactions::ReadWrite;
 
+        if let Some(campaign) = shrunk.faults.filter(|_| shrunk.disk.is_some()) {
+            // A program's faults need a restart of some kind, so only these leave the rest to be tried.
+            let is_large = sizes().any(|size| size > 512);
+            let ways =
+                [("compact", op("compact")), ("flush", op("flush")), ("large_values", is_large)];
+            return ways.iter().find(|way| way.1).map(|way| way.0).or(Some(campaign.name()));
+        }
         let ways = [
             ("faults", shrunk.faults.is_some()),
             ("inverted_scans", any(Step::is_inverted)),

@@ -90,7 +90,10 @@ impl Judge {
         let verdicts = states.map(|state| {
             let fast = state.clone().step(last).expect_err("no state was left");
             let mut cut = (state.ledger().trace.clone(), Event::clone(last));
-            cut_down(&mut cut.0, &mut cut.1, &fast);
+            // Whether a read missed a hidden commit whole is for all its keys to say.
+            if !self.terms.vague_errors {
+                cut_down(&mut cut.0, &mut cut.1, &fast);
+            }
             match state.with_ledger(cut.0).blame(&cut.1) {
                 Some((spec, broken)) if discriminant(&spec) == discriminant(&fast) => Ok(broken),
                 spec => Err(Error::disagreement(Some(fast), spec)),

@@ -53,6 +53,9 @@ named_enum! {
         DamagedLog "damaged_log"
         FaultInBackup "fault_in_backup"
         FaultWhenBuffered "fault_when_buffered"
+        KillAtACall "kill_at_a_call"
+        /// A directory that a program opened and read, unlike any before it in its case.
+        DistinctImage "distinct_image"
     }
 }
 
@@ -89,6 +92,10 @@ impl Tally {
 
     pub(crate) fn count(&self, situation: Situation) -> u64 {
         self.situations[situation as usize]
+    }
+
+    pub(crate) fn add(&mut self, situation: Situation, count: u64) {
+        self.situations[situation as usize] += count;
     }
 
     pub(crate) fn note(&mut self, situation: Situation, reached: bool) {

@@ -4,10 +4,11 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use super::{Error, named_enum};
+use super::{Error, Hello, named_enum};
 
 named_enum! {
     /// A kind of fault, to be tried at every place in a case where it can strike.
+    #[derive(PartialOrd, Ord)]
     #[non_exhaustive]
     pub enum Campaign {
         /// The power fails at each I/O call.
@@ -29,7 +30,20 @@ named_enum! {
         /// Commits are buffered. Whenever a flush or a compaction takes effect, the power fails and
         /// keeps each prefix of the unsynced writes.
         PartialLoss "partial_loss"
+        /// A program is killed at each file call. A built-in store meets these kills in `Recovery`.
+        Kill "kill"
     }
+}
+
+/// How much of its campaign a case on a program gets. A file has none of this, so `replay` tries it all.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Plan {
+    /// The campaign ends once it has cost as much as this many opens.
+    pub(crate) budget: Option<u64>,
+    /// While a failure shrinks, only faults of its class are tried.
+    pub(crate) focus: Option<String>,
+    /// The subject's, less the features that the check leaves out.
+    pub(crate) hello: Option<Hello>,
 }
 
 impl FromStr for Campaign {

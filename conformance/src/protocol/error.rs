@@ -25,6 +25,9 @@ pub enum Error {
         /// What the system said.
         source: io::Error,
     },
+    /// A program's file calls cannot be intercepted, or do not tell all that it does to its files.
+    #[error("cannot check under faults: {0}")]
+    Unobservable(String),
     /// The check was told to stop.
     #[error("interrupted")]
     Interrupted,

@@ -81,6 +81,21 @@ impl Feature {
     }
 }
 
+impl std::str::FromStr for Feature {
+    type Err = super::Error;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        let unknown = || super::unknown::Unknown::Feature(name.to_owned()).to_string();
+        Self::named(name).ok_or_else(|| super::Error::Usage(unknown()))
+    }
+}
+
+impl<'de> Deserialize<'de> for Feature {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        String::deserialize(from)?.parse().map_err(serde::de::Error::custom)
+    }
+}
+
 impl Serialize for Feature {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_str(self.name())
@@ -238,6 +253,10 @@ impl Hello {
         let names = names.filter(|name| Feature::named(name).is_none());
         unknown.extend(names.map(|name| Unknown::Feature(name.to_owned())));
         Ok(Watched(hello, unknown))
+    }
+
+    pub(crate) fn promises_against_power_loss(&self) -> bool {
+        self.has(Feature::SurvivesPowerLoss) || self.has(Feature::PrefixAfterPowerLoss)
     }
 
     /// Holds it to its promises, at the level `held` or else the one that it claims.

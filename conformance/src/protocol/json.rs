@@ -9,7 +9,7 @@ use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::unknown::{Unknown, Watched};
-use super::{Begin, Campaign, Reply, Step, SubjectError, Update, Way};
+use super::{Begin, Campaign, DiskKind, Feature, Reply, Step, SubjectError, Update, Way};
 
 /// Every field that a request or a line of a scenario can have.
 #[derive(Deserialize)]
@@ -42,6 +42,8 @@ pub(crate) struct Request {
     pub(crate) small: Option<bool>,
     pub(crate) attempts: Option<u32>,
     pub(crate) faults: Option<Campaign>,
+    pub(crate) disk: Option<DiskKind>,
+    pub(crate) with: Option<Vec<Feature>>,
     #[serde(default, deserialize_with = "present")]
     pub(crate) expect: Option<serde_json::Value>,
 }

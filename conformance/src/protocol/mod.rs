@@ -2,6 +2,7 @@
 
 mod campaign;
 mod cause;
+mod disk_kind;
 mod error;
 mod fit;
 mod grammar;
@@ -18,7 +19,9 @@ pub(crate) mod unknown;
 pub use cobbledb_spec::machine::{Reads, Way};
 
 pub use self::campaign::Campaign;
+pub(crate) use self::campaign::Plan;
 pub(crate) use self::cause::{Cause, Exit, Kind, Stage};
+pub use self::disk_kind::DiskKind;
 pub use self::error::{Error, SubjectError, SubjectResult};
 pub(crate) use self::grammar::Grammar;
 pub use self::hello::{Feature, Hello, Transactions};

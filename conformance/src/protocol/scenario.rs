@@ -12,7 +12,7 @@ use serde::{Serialize, Serializer};
 
 use super::json::{Request, entry_json, entry_reply, write_step};
 use super::unknown::{Unknown, UnknownWords, Watched};
-use super::{Campaign, Error, Grammar, Reply, Step, SubjectError};
+use super::{Campaign, DiskKind, Error, Feature, Grammar, Plan, Reply, Step, SubjectError};
 
 /// Room for a value of 64 MiB in hex.
 const MAX_LINE_BYTES: usize = 130 << 20;
@@ -31,6 +31,11 @@ pub struct Scenario {
     pub attempts: Option<u32>,
     /// The campaign to try it under, once it has passed without faults.
     pub faults: Option<Campaign>,
+    /// The disk of that campaign, if the subject is a program and the check sets none.
+    pub disk: Option<DiskKind>,
+    /// Promises to hold a program to, whether or not it claims them.
+    pub with: BTreeSet<Feature>,
+    pub(crate) plan: Plan,
     /// The steps, in order.
     pub steps: Vec<Step>,
     /// The replies that the file demands, by step.
@@ -58,8 +63,9 @@ impl Scenario {
 
     /// Writes it as a scenario file.
     pub fn write(&self, mut out: impl Write) -> io::Result<()> {
-        let Self { isolation, small, seed, attempts, faults, .. } = *self;
-        serde_json::to_writer(&mut out, &Header { isolation, small, seed, attempts, faults })?;
+        let Self { isolation, small, seed, attempts, faults, disk, ref with, .. } = *self;
+        let header = Header { isolation, small, seed, attempts, faults, disk, with: with.clone() };
+        serde_json::to_writer(&mut out, &header)?;
         for (index, step) in self.steps.iter().enumerate() {
             out.write_all(b"\n")?;
             serde_json::to_writer(&mut out, &StepLine(step, self.expected.get(&index)))?;
@@ -70,8 +76,9 @@ impl Scenario {
 
     /// Other steps under the same settings.
     pub(crate) fn with_steps(&self, steps: Vec<Step>) -> Self {
-        let Self { isolation, small, seed, attempts, faults, .. } = *self;
-        Self { isolation, small, seed, attempts, faults, ..Self::new(steps) }
+        let Self { isolation, small, seed, attempts, faults, disk, .. } = *self;
+        let (with, plan) = (self.with.clone(), self.plan.clone());
+        Self { isolation, small, seed, attempts, faults, disk, with, plan, ..Self::new(steps) }
     }
 
     fn parse(mut reader: Reader<'_>) -> Result<Self, Error> {
@@ -85,7 +92,8 @@ impl Scenario {
             let added = match request {
                 header if header.op == "scenario" && is_first => {
                     (scenario.isolation, scenario.attempts) = (header.isolation, header.attempts);
-                    scenario.faults = header.faults;
+                    (scenario.faults, scenario.disk) = (header.faults, header.disk);
+                    scenario.with.extend(header.with.into_iter().flatten());
                     scenario.small = header.small.unwrap_or_default();
                     scenario.seed = header.seed.unwrap_or_default();
                     Ok(())
@@ -221,6 +229,10 @@ struct Header {
     attempts: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     faults: Option<Campaign>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    disk: Option<DiskKind>,
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    with: BTreeSet<Feature>,
 }
 
 struct StepLine<'a>(&'a Step, Option<&'a Reply>);

@@ -115,6 +115,13 @@ impl Warnings {
     pub(crate) fn give_for(&self, message: &str, words: Vec<Unknown>) -> Result<(), Error> {
         self.give(words.into_iter().map(|word| format!("{message}: {word}")))
     }
+
+    /// Prints a warning that is about no word, unless there has been one on this `topic`.
+    pub(crate) fn once(&self, topic: &str, detail: impl fmt::Display) {
+        if self.said.lock().unwrap_or_else(PoisonError::into_inner).insert(topic.to_owned()) {
+            eprintln!("warning: {topic}: {detail}");
+        }
+    }
 }
 
 /// A struct that derives `Deserialize`, with the fields that it passed over.

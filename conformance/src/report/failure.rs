@@ -9,8 +9,8 @@ use cobbledb_spec::{Proposition, Trace};
 
 use super::hints;
 use super::page::page;
-use crate::protocol::{Cause, Error, Meaning, Scenario, Step, show};
-use crate::run::{Run, Sent};
+use crate::protocol::{Cause, DiskKind, Error, Meaning, Scenario, Step, show};
+use crate::run::{Run, Scene, Sent};
 
 /// A run in which a subject broke the specification. `Display` tells the whole story.
 #[derive(Clone, Debug)]
@@ -26,6 +26,10 @@ pub struct Failure {
     /// How the trace and the cause name keys.
     pub(crate) meaning: Meaning,
     pub(crate) cause: Cause,
+    /// The calls and the crash that led to it, if a campaign on a program found it.
+    pub(crate) scene: Option<Scene>,
+    /// Where the directory that they left has been saved.
+    crashed: Option<PathBuf>,
     /// The end of the subject's standard error.
     pub(crate) log: String,
     /// Remarks on how it was found and shrunk, a sentence each.
@@ -58,6 +62,12 @@ impl Failure {
         }
         let mut scenario = case.clone();
         scenario.isolation = Some(terms.held);
+        if run.scene.is_some() || scenario.plan.hello.is_some() {
+            // With no scene it needs no fault, and shrinking need try none.
+            scenario.faults = run.scene.as_ref().and_then(|scene| scene.campaign);
+            scenario.disk = run.scene.as_ref().map(|scene| scene.disk);
+            scenario.plan.focus = run.scene.as_ref().and_then(|scene| scene.focus.clone());
+        }
         let events = run.transcript();
         let mut notes = Vec::from_iter(hints::lock_wait(&cause, &events));
         if run.meaning.has_spaces && cause.key().is_some() {
@@ -73,6 +83,8 @@ impl Failure {
             trace: run.judge.trace(),
             meaning: run.meaning,
             cause,
+            scene: run.scene,
+            crashed: None,
             log: String::new(),
             notes,
             way_round: None,
@@ -120,7 +132,8 @@ impl Failure {
     }
 
     /// Writes it to `dir` as the `number`th counterexample of a run, counted from 1: a scenario file,
-    /// whose path it returns, and a web page that explains it.
+    /// whose path it returns, and a web page that explains it. After faults in a program, it also writes
+    /// the directory that they left, and the file calls.
     pub fn save(&mut self, dir: &Path, number: usize) -> Result<PathBuf, Error> {
         let suffix = if number > 1 { format!("-{number}") } else { String::new() };
         let path = dir.join(format!("counterexample{suffix}.jsonl"));
@@ -130,10 +143,36 @@ impl Failure {
         fs::create_dir_all(dir)
             .and_then(|()| self.scenario.write(BufWriter::new(File::create(&path)?)))
             .map_err(Error::io(format!("write {}", path.display())))?;
+        if let Some(scene) = &self.scene {
+            let (crashed, calls) =
+                (dir.join(format!("crashed{suffix}")), dir.join(format!("calls{suffix}.txt")));
+            scene
+                .save(&crashed, &calls)
+                .map_err(Error::io(format!("write {}", crashed.display())))?;
+            self.crashed = Some(crashed);
+        }
         let report = dir.join(format!("report{suffix}.html"));
         fs::write(&report, page(self)).map_err(Error::io(format!("write {}", report.display())))?;
         self.report = Some(report);
         Ok(path)
+    }
+
+    /// The disk of the faults that led to it, if the subject is a program.
+    pub fn disk(&self) -> Option<DiskKind> {
+        self.scene.as_ref().map(|scene| scene.disk)
+    }
+
+    /// What each power loss on the way to it took, in a line.
+    pub fn losses(&self) -> &[String] {
+        self.scene.as_ref().map_or(&[], |scene| &scene.losses)
+    }
+
+    /// Those facts by name, and where the files are.
+    pub(super) fn wreckage(&self) -> Vec<(&'static str, String)> {
+        let disk = self.disk().map(|disk| ("disk", disk.to_string()));
+        let losses = self.losses().iter().map(|words| ("lost", words.clone()));
+        let files = self.crashed.as_ref().map(|dir| ("files", dir.display().to_string()));
+        disk.into_iter().chain(losses).chain(files).collect()
     }
 
     /// The step that failed, unless opening or closing did.

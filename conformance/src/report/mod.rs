@@ -1,5 +1,6 @@
 //! A failure, and its telling: as text for a terminal, and as a web page.
 
+mod calls;
 mod dag;
 mod evidence;
 mod failure;

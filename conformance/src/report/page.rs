@@ -2,7 +2,7 @@
 
 use super::focus::Focus;
 use super::html::{Html, html};
-use super::{Failure, dag, evidence, number, outcome, timeline};
+use super::{Failure, calls, dag, evidence, number, outcome, timeline};
 use crate::protocol::show;
 
 const MAX_STEPS: usize = 200;
@@ -33,7 +33,7 @@ pub(super) fn page(failure: &Failure) -> String {
         Html(include_str!("style.css").into()),
         failure.summary(),
         facts(failure),
-        [evidence::section, timeline::section, dag::section, steps, log]
+        [calls::section, evidence::section, timeline::section, dag::section, steps, log]
             .map(|section| section(&focus))
             .into_iter()
             .collect::<Html>(),
@@ -46,6 +46,8 @@ fn facts(failure: &Failure) -> Html {
     if let Some(broken) = failure.proposition() {
         facts += html!("<dt>breaks<dd><code>{}</code>: {}", broken, broken.statement());
     }
+    facts +=
+        failure.wreckage().iter().map(|(name, words)| html!("<dt>{}<dd>{}", name, words)).collect();
     if let Some(command) = &failure.replay {
         facts += html!(r#"<dt>replay<dd><code class="command">{}</code>"#, command);
     }

@@ -25,6 +25,7 @@ impl fmt::Display for Failure {
             field("read", &show::value(wrong.read.as_ref()))?;
             field("due", &show::value(wrong.due.as_ref()))?;
         }
+        self.wreckage().iter().try_for_each(|(name, words)| field(name, words))?;
         if let Some(broken) = self.proposition() {
             field("breaks", &format_args!("{broken}: {}", broken.statement()))?;
         }

@@ -7,8 +7,9 @@ use std::borrow::Cow;
 
 use cobbledb_spec::machine::{Crash, Event, Request, Terms, Violation};
 
+pub(crate) use self::faults::{MadeCall, Moment, Scene};
 use crate::oracle::{Judge, Situation, Tally};
-use crate::protocol::{Cause, Error, Kind, Meaning, Reply, Scenario, Step, SubjectError};
+use crate::protocol::{Campaign, Cause, Error, Kind, Meaning, Reply, Scenario, Step, SubjectError};
 use crate::subject::{Driver, Trouble};
 
 /// A step that was sent, and what came of it.
@@ -31,6 +32,8 @@ pub(crate) struct Run<'a> {
     pub(crate) meaning: Meaning,
     pub(crate) judge: Judge,
     pub(crate) violation: Option<Cause>,
+    /// The calls and the crash that led to it, if a campaign on a program found it.
+    pub(crate) scene: Option<Scene>,
     pub(crate) tally: Tally,
 }
 
@@ -47,7 +50,8 @@ impl<'a> Run<'a> {
     ) -> Result<Self, Error> {
         let (sent, judge) = (Vec::with_capacity(scenario.steps.len()), Judge::new(terms));
         let meaning = Meaning::of(&scenario.steps);
-        let run = Self { sent, meaning, judge, violation: None, tally: Tally::default() };
+        let run =
+            Self { sent, meaning, judge, violation: None, scene: None, tally: Tally::default() };
         let mut runner = Runner { driver, terms, scenario, run, probes: 0, cursors: Vec::new() };
         let violation = Trouble::verdict(runner.run(go_on).and_then(|()| runner.sweep(go_on)))?;
         runner.run.tally.cases = 1;
@@ -188,14 +192,32 @@ impl<'a> Runner<'a, '_> {
     /// Runs the scenario's campaign of faults, if it has one.
     fn sweep(&mut self, go_on: &mut dyn FnMut(usize) -> bool) -> Result<(), Trouble> {
         let Some(campaign) = self.scenario.faults else { return Ok(()) };
-        let Some(store) = self.driver.simulated().filter(|it| campaign.applies_to(it.store)) else {
-            let name = &self.driver.hello().name;
-            let cause = format!("the campaign `{campaign}` does not apply to {name}");
-            return Err(self.scenario.error(self.scenario.steps.len(), cause).into());
-        };
-        let mut done = self.scenario.steps.len()..;
+        let Self { driver, terms, scenario: case, run: Run { tally, scene, meaning, .. }, .. } =
+            self;
+        let mut done = case.steps.len()..;
         let go_on = &mut || done.next().is_some_and(&mut *go_on);
-        campaign.sweep(store, self.scenario, self.terms, &mut self.run.tally, go_on)
+        let own = if campaign == Campaign::Kill { Campaign::Recovery } else { campaign };
+        if let Some(store) = driver.simulated().filter(|it| own.applies_to(it.store)) {
+            return own.sweep(store, case, *terms, tally, go_on);
+        }
+        let name = driver.hello().name.clone();
+        let cause = match driver.program().filter(|(_, hello)| campaign.applies_to_program(hello)) {
+            Some(_) if meaning.has_spaces => {
+                "a program's faults cannot be tried in a case with spaces".into()
+            }
+            Some((program, hello)) => {
+                let hello = case.plan.hello.as_ref().unwrap_or(hello);
+                return campaign.sweep_program(
+                    (program, hello),
+                    case,
+                    *terms,
+                    (tally, scene),
+                    go_on,
+                );
+            }
+            None => format!("the campaign `{campaign}` does not apply to {name}"),
+        };
+        Err(case.error(case.steps.len(), cause).into())
     }
 
     fn send(

@@ -1,15 +1,19 @@
 //! A subject in another process: the harness's side of the wire protocol.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
 use serde_json::json;
 
+use super::Program;
 use super::aim::Aim;
 use super::driver::{CaseDir, Driver, Patience, Trouble};
 use super::process::{Process, Silence};
+use crate::disk::Tracer;
 use crate::protocol::json::{Wire, read_reply};
 use crate::protocol::unknown::Watched;
 use crate::protocol::{Cause, Error, Exit, Feature, Hello, Reply, Scenario, Step, VERSION, show};
@@ -23,11 +27,16 @@ const GRACE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Child {
     command: Vec<OsString>,
-    patience: Patience,
+    pub(super) patience: Patience,
     hello: Hello,
+    /// The features that it is held to beside those that it claims.
+    claimed: BTreeSet<Feature>,
+    /// What intercepts its file calls, if anything does.
+    tracer: Option<Tracer>,
+    program: Option<Box<Program>>,
     // Declared before `dir`, so that the process goes before its directory does.
     process: Option<Process>,
-    dir: Option<CaseDir>,
+    dir: Option<Arc<CaseDir>>,
     seed: u64,
     sent_bytes: usize,
     /// What earlier processes logged in this case.
@@ -38,7 +47,18 @@ pub(crate) struct Child {
 impl Child {
     /// Starts `command` and greets it.
     pub(crate) fn launch(command: &[OsString], patience: &Patience) -> Result<Self, Error> {
+        Self::launch_under(None, command, patience)
+    }
+
+    pub(super) fn launch_under(
+        tracer: Option<Tracer>,
+        command: &[OsString],
+        patience: &Patience,
+    ) -> Result<Self, Error> {
         let mut child = Self {
+            claimed: BTreeSet::new(),
+            tracer,
+            program: None,
             command: command.to_vec(),
             patience: patience.clone(),
             hello: Hello::new("", Default::default()),
@@ -56,13 +76,45 @@ impl Child {
     }
 
     fn spawn(&mut self) -> Result<(), Trouble> {
-        let spawned = Process::spawn(&self.command, self.patience.interrupted.clone());
+        let spawned = match (Process::command(&self.command), &self.tracer) {
+            (Ok(mut command), Some(tracer)) => tracer.spawn(&mut command).map_err(|why| {
+                Error::Unobservable(format!(
+                    "the subject's file calls cannot be intercepted: {why}"
+                ))
+            })?,
+            (command, _) => command.and_then(|mut command| command.spawn()),
+        };
+        let spawned =
+            spawned.and_then(|child| Process::new(child, self.patience.interrupted.clone()));
         self.process = Some(spawned.map_err(|error| self.blame(format!("cannot start: {error}")))?);
         let line = self.ask(&json!({"op": "hello", "protocol": VERSION}), self.patience.open)?;
         let Watched(hello, unknown) = Hello::read(&line)
             .map_err(|error| self.nonsense("hello", &line, &error.to_string()))?;
-        self.hello = hello;
+        self.hello = hello.with(self.claimed.iter().copied());
         Ok(self.patience.warnings.give_for("the subject's `hello`", unknown)?)
+    }
+
+    pub(super) fn is_running(&self) -> bool {
+        self.process.as_ref().is_some_and(|process| !process.has_exited())
+    }
+
+    pub(super) fn seed(&self) -> u64 {
+        self.seed
+    }
+
+    /// Leaves the last case, and opens the store in `dir`.
+    pub(super) fn open_in(&mut self, dir: Arc<CaseDir>, seed: u64) -> Result<(), Trouble> {
+        (self.seed, self.sent_bytes) = (seed, 0);
+        self.log.clear();
+        self.process.iter_mut().for_each(|process| process.log.clear());
+        // The subject is in the last directory until it has answered, or been stopped.
+        let _last = self.dir.replace(dir);
+        self.reopen()
+    }
+
+    /// Kills it.
+    pub(super) fn end(&mut self) {
+        self.stop(Duration::ZERO);
     }
 
     fn exchange(
@@ -167,12 +219,7 @@ impl Driver for Child {
     }
 
     fn start(&mut self, case: &Scenario) -> Result<(), Trouble> {
-        (self.seed, self.sent_bytes) = (case.seed, 0);
-        self.log.clear();
-        self.process.iter_mut().for_each(|process| process.log.clear());
-        // The subject is in the last directory until it has answered, or been stopped.
-        let _last = self.dir.replace(CaseDir::new()?);
-        self.reopen()
+        self.open_in(CaseDir::new()?.into(), case.seed)
     }
 
     fn step(&mut self, step: &Step) -> Result<Reply, Trouble> {
@@ -217,12 +264,26 @@ impl Driver for Child {
 
     /// The protocol closes a store by opening another.
     fn close(&mut self) -> Result<(), Trouble> {
-        let _last = self.dir.replace(CaseDir::new()?);
+        let _last = self.dir.replace(CaseDir::new()?.into());
         self.reopen()
     }
 
     fn can_hang(&self) -> bool {
         false
+    }
+
+    fn is_a_program(&self) -> bool {
+        true
+    }
+
+    fn program(&mut self) -> Option<(&mut Program, &Hello)> {
+        let new = || Program::new(&self.command, &self.patience).into();
+        Some((self.program.get_or_insert_with(new), &self.hello))
+    }
+
+    fn claim(&mut self, features: &BTreeSet<Feature>) {
+        self.claimed.extend(features);
+        self.hello = self.hello.clone().with(features.iter().copied());
     }
 
     fn log(&mut self) -> String {

@@ -1,5 +1,7 @@
 //! The harness's hold on a subject, in its own process or in another.
 
+use std::collections::BTreeSet;
+use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -7,9 +9,10 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
+use super::Program;
 use super::built_in::Simulated;
 use crate::protocol::unknown::Warnings;
-use crate::protocol::{Cause, Error, Hello, Reply, Scenario, Step};
+use crate::protocol::{Cause, Error, Feature, Hello, Reply, Scenario, Step};
 
 /// A subject that can be opened, stepped and killed, for one case after another.
 pub(crate) trait Driver {
@@ -39,6 +42,19 @@ pub(crate) trait Driver {
     fn simulated(&self) -> Option<&Simulated> {
         None
     }
+
+    /// Whether it is another process.
+    fn is_a_program(&self) -> bool {
+        false
+    }
+
+    /// The same program for a campaign of faults, with its `hello`.
+    fn program(&mut self) -> Option<(&mut Program, &Hello)> {
+        None
+    }
+
+    /// Takes a program to have these features too.
+    fn claim(&mut self, _features: &BTreeSet<Feature>) {}
 
     /// The end of what the subject has logged in this case.
     fn log(&mut self) -> String {
@@ -100,15 +116,35 @@ impl From<Error> for Trouble {
 /// beside it.
 pub(super) struct CaseDir {
     pub(super) path: PathBuf,
-    _parent: TempDir,
+    parent: TempDir,
 }
 
+const PREFIX: &str = "cobblespec-";
+
 impl CaseDir {
+    /// How the real path of each begins.
+    pub(super) fn prefix() -> PathBuf {
+        let root = scratch_root();
+        root.canonicalize().unwrap_or(root).join(PREFIX)
+    }
+
+    /// Removes all that is in it and beside it.
+    pub(super) fn empty(&self) -> Result<(), Error> {
+        let empty = || {
+            for entry in fs::read_dir(self.parent.path())? {
+                let path = entry?.path();
+                fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path))?;
+            }
+            fs::create_dir(&self.path)
+        };
+        empty().map_err(Error::io(format!("empty {}", self.path.display())))
+    }
+
     pub(super) fn new() -> Result<Self, Error> {
         let root = scratch_root();
-        let made = TempDir::with_prefix_in("cobblespec-", &root).and_then(|parent| {
+        let made = TempDir::with_prefix_in(PREFIX, &root).and_then(|parent| {
             let path = std::path::absolute(parent.path().join("store"))?;
-            std::fs::create_dir(&path).map(|()| Self { path, _parent: parent })
+            fs::create_dir(&path).map(|()| Self { path, parent })
         });
         made.map_err(Error::io(format!("make a directory in {}", root.display())))
     }

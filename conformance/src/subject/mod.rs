@@ -8,6 +8,7 @@ mod engine;
 mod local;
 mod plain;
 mod process;
+mod program;
 mod serve;
 mod session;
 #[cfg(target_os = "linux")]
@@ -20,6 +21,7 @@ pub(crate) use self::driver::{Driver, Launcher, Patience, Trouble};
 pub use self::engine::{Engine, EngineCursor, EngineTxn};
 pub(crate) use self::local::{Local, Opening, Place, catch};
 pub(crate) use self::plain::Plain;
+pub(crate) use self::program::Program;
 pub use self::serve::{serve, serve_engine};
 pub(crate) use self::session::Session;
 use crate::protocol::{Begin, SubjectError, SubjectResult};

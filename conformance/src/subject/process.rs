@@ -43,15 +43,20 @@ pub(super) struct Process {
 }
 
 impl Process {
-    pub(super) fn spawn(command: &[OsString], interrupted: Arc<AtomicBool>) -> io::Result<Self> {
-        let (program, arguments) = command.split_first().ok_or(io::ErrorKind::InvalidInput)?;
-        let mut child = Command::new(program)
+    /// The command that makes a child of the kind that [`new`](Self::new) takes.
+    pub(super) fn command(words: &[OsString]) -> io::Result<Command> {
+        let (program, arguments) = words.split_first().ok_or(io::ErrorKind::InvalidInput)?;
+        let mut command = Command::new(program);
+        command
             .args(arguments)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped())
-            .process_group(0)
-            .spawn()?;
+            .process_group(0);
+        Ok(command)
+    }
+
+    pub(super) fn new(mut child: process::Child, interrupted: Arc<AtomicBool>) -> io::Result<Self> {
         let pipes = (child.stdin.take(), child.stdout.take(), child.stderr.take());
         let (Some(input), Some(output), Some(errors)) = pipes else {
             unreachable!("all are piped")
@@ -171,7 +176,7 @@ impl Process {
     }
 
     /// Leaves the child unreaped, so that no other process can be given its group's number.
-    fn has_exited(&self) -> bool {
+    pub(super) fn has_exited(&self) -> bool {
         let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
         self.status.is_some() || !matches!(os::waitid(WaitId::Pid(self.group), peek), Ok(None))
     }

@@ -1,4 +1,4 @@
-//! The simulated disk, the persistent stores on it, and a kill on the real one.
+//! The simulated disk, the persistent stores on it, a kill on the real one, and other programs.
 
 mod conformance {
     mod campaigns;
@@ -12,6 +12,8 @@ mod buggy_fs;
 mod disk;
 #[cfg(feature = "cli")]
 mod manual;
+#[cfg(all(feature = "cli", target_os = "linux"))]
+mod programs;
 #[path = "../support/mod.rs"]
 mod support;
 

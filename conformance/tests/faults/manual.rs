@@ -7,7 +7,10 @@ use crate::support::{Sandbox, blocks};
 #[test]
 fn the_commands_pass_and_try_faults() {
     for line in blocks("faults.md", "sh")[0].lines() {
-        let words = format!("{} --timeout=3600 --json", line.strip_prefix("cobblespec ").unwrap());
+        if cfg!(not(target_os = "linux")) && line.contains(" -- ") {
+            continue;
+        }
+        let words = line.replacen("cobblespec check", "check --timeout=3600 --json", 1);
         let sandbox = Sandbox::new();
         let output = sandbox.command(&words).output().unwrap();
         assert!(output.status.success(), "{line}: {output:?}");

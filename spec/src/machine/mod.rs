@@ -23,6 +23,7 @@
 //! | `spaces.rs` | key spaces, as ranges of one space |
 //! | `unchanged.rs` | what a store may make of updates that change nothing |
 //! | `recovery.rs` | what may survive a crash |
+//! | `doubt.rs` | what may have become of a commit that failed |
 //! | `ledger.rs` | what the machine asks of a trace |
 //! | `race.rs` | the place of each step, where clients raced and the store gave timestamps |
 //! | `violation.rs`, `blame.rs` | what can be wrong, and which proposition that breaks |
@@ -31,6 +32,7 @@
 
 mod blame;
 mod cursor;
+mod doubt;
 mod event;
 mod ledger;
 mod queries;

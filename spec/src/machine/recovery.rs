@@ -8,6 +8,7 @@
 //! A commit whose outcome is unknown takes its place in the order like any other. It is only never
 //! promised, and no snapshot holds it before the next open.
 
+use super::doubt::Hidden;
 use super::{Crash, Durability, Ledger, Request, State, Terms, Violation, WrongRead};
 use crate::propositions::acknowledged_commits_survive;
 use crate::{Key, Timestamp, Value};
@@ -25,6 +26,8 @@ pub(super) struct Commits {
     vouched: usize,
     /// Those that the last open found.
     recovered: usize,
+    /// Those that failed, and that count as acknowledged although reads may miss them.
+    pub(super) hidden: Vec<Hidden>,
 }
 
 /// The snapshot that holds `count` commits, which is also the timestamp of the next.
@@ -51,6 +54,10 @@ impl Commits {
     /// Takes note of what a `request` that succeeded has made durable.
     pub(super) fn promise(&mut self, request: &Request, terms: &Terms) {
         let syncs = match request {
+            Request::Close | Request::Open(_) if terms.lazy_restarts => {
+                self.written = self.acknowledged;
+                false
+            }
             Request::Close => true,
             _ if terms.durability == Durability::AtClose => false,
             // What a store has shown after a crash, it may not take back.
@@ -62,6 +69,17 @@ impl Commits {
         if syncs {
             self.sync();
         }
+    }
+
+    /// Has later commits follow the last, whose outcome is unknown. It is not promised until one does.
+    pub(super) fn let_others_follow(&mut self, hidden: Hidden) {
+        self.acknowledged = self.order.len();
+        self.hidden.push(hidden);
+    }
+
+    /// Takes note that a read has shown the commit at `ct`.
+    pub(super) fn show(&mut self, ct: Timestamp) {
+        self.written = self.written.max(ct.0 as usize);
     }
 
     fn sync(&mut self) {
@@ -79,6 +97,7 @@ impl Commits {
 
     fn recover(&mut self, count: usize) {
         self.order.truncate(count);
+        self.hidden.clear();
         (self.acknowledged, self.recovered) = (count, count);
         for promise in [&mut self.written, &mut self.durable, &mut self.vouched] {
             *promise = count.min(*promise);

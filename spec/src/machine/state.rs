@@ -77,7 +77,16 @@ impl<L: Ledger> State<L> {
 
     /// Every state that `event` may lead to, of which there is at least one. The event must be one
     /// that this state [admits](Self::admits).
-    pub fn step(mut self, event: &Event) -> Result<Vec<Self>, Violation> {
+    pub fn step(self, event: &Event) -> Result<Vec<Self>, Violation> {
+        match event {
+            Event::Call(request, _) if self.is_doubtful(event) => {
+                union([self.clone().take_event(event), self.took_effect(request)].into_iter())
+            }
+            _ => self.take_event(event),
+        }
+    }
+
+    fn take_event(mut self, event: &Event) -> Result<Vec<Self>, Violation> {
         match (self.advance(event)?, event) {
             (Some(txn), _) => union(
                 self.choose(txn)
@@ -107,6 +116,9 @@ impl<L: Ledger> State<L> {
                 self.seen.now += 1;
                 match answer {
                     Answer::Done => self.succeed(request)?,
+                    Answer::Conflict if self.terms.vague_errors && self.has_met_a_fault() => {
+                        self.fail(request, Answer::Failed)?;
+                    }
                     Answer::Conflict => self.refuse(request)?,
                     Answer::SnapshotTooOld => self.let_go(request)?,
                     Answer::Invalid => turn_down(request)?,
@@ -190,7 +202,7 @@ impl<L: Ledger> State<L> {
 
     /// Adds a step to `txn`, which must have read what is due.
     fn take(&mut self, txn: u64, op: &Op) -> Result<(), Violation> {
-        let may_skip = self.may_skip();
+        let (may_skip, op) = (self.may_skip(), &*self.forgive(txn, op));
         self.catch_up(txn);
         self.running(txn).note(op, may_skip);
         self.ledger.push(txn, op);
@@ -204,7 +216,10 @@ impl<L: Ledger> State<L> {
     /// Adds a step whose reply was not seen.
     pub(super) fn push_due(&mut self, txn: u64, op: &Op) {
         self.catch_up(txn);
+        // A read that nobody saw shows no hidden commit.
+        let hidden = std::mem::take(&mut self.commits.hidden);
         self.take(txn, &self.ledger.due(txn, op)).expect("it read what is due");
+        self.commits.hidden = hidden;
     }
 
     /// Takes the commit of `txn`, with which `event` ends.
@@ -282,11 +297,13 @@ impl<L: Ledger> State<L> {
     /// A fault may stop all writing until the next open, and a crash stops everything. Otherwise a
     /// read or an open needs a fault of its own.
     fn fail(&mut self, request: &Request, answer: Answer) -> Result<(), Violation> {
-        let Seen { now, last_fault, last_open, crash, .. } = self.seen;
+        let Seen { now, last_fault, crash, .. } = self.seen;
         let is_excused = match request {
             Request::Open(_) => last_fault == Some(now),
-            _ if is_read(request) => crash.is_some() || last_fault == Some(now),
-            _ => crash.is_some() || last_fault >= Some(last_open),
+            _ if is_read(request) && !self.terms.vague_errors => {
+                crash.is_some() || last_fault == Some(now)
+            }
+            _ => crash.is_some() || self.has_met_a_fault(),
         };
         match (request, request.txn().filter(|&txn| self.is_running(txn))) {
             _ if !is_excused => return Err(Violation::Failed),
@@ -298,6 +315,11 @@ impl<L: Ledger> State<L> {
             (_, None) => {}
         }
         Ok(())
+    }
+
+    /// Whether the disk has failed since the last open began.
+    fn has_met_a_fault(&self) -> bool {
+        self.seen.last_fault >= Some(self.seen.last_open)
     }
 
     /// Takes back the commits from `t` up, and the snapshots that held any of them.

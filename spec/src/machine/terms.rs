@@ -30,6 +30,11 @@ pub struct Terms {
     pub flush_syncs: bool,
     /// Whether a compaction is.
     pub compaction_syncs: bool,
+    /// Whether a close or an open makes commits safe only from a kill, and not from a power loss.
+    pub lazy_restarts: bool,
+    /// Whether a fault excuses every error until the next open, and a commit that fails may have taken
+    /// effect all the same.
+    pub vague_errors: bool,
 }
 
 impl Terms {

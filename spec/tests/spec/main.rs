@@ -5,6 +5,7 @@ mod conformance {
     mod build;
     mod effects;
     mod isolation;
+    mod promises;
     mod propositions;
     mod traces;
     mod types;

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{bail, ensure};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use cobbledb_conformance::{
     BuiltIn, Campaign, Check, Error, Isolation, Progress, Summary, Verdict,
 };
@@ -23,6 +22,7 @@ const CAMPAIGN_ONE_IN: u64 = 40;
   cobblespec check
   cobblespec check levelled --isolation serializable --time 60
   cobblespec check --time 60 -- python3 subject.py
+  cobblespec check --faults --with survives_power_loss -- ./adapter
   cobblespec check --seed 1 --shard 2/8 --cases 100000 --json")]
 pub(crate) struct Args {
     /// The built-in stores to check [default: all, at every level]
@@ -53,9 +53,9 @@ pub(crate) struct Args {
     #[arg(long, value_name = "KIND,...", value_delimiter = ',')]
     without: Vec<String>,
 
-    /// Try every case under one of these campaigns of faults, and not one case in 40 [default: all]
+    /// Try every case under one of these campaigns of faults, and not only some cases [default: all]
     #[arg(long, value_name = "CAMPAIGN,...", value_delimiter = ',', num_args = 0..=1)]
-    #[arg(value_parser = campaign(), conflicts_with = "command")]
+    #[arg(value_parser = target::campaign())]
     faults: Option<Vec<Campaign>>,
 
     /// Where to write counterexample.jsonl and report.html
@@ -120,14 +120,15 @@ impl Args {
     fn rows(&self) -> Vec<Row> {
         if let Some(check) = self.target.command() {
             let label = self.target.command[0].to_string_lossy().into_owned();
+            let under = |check: Check, named| check.faults(target::campaigns(named).to_vec(), 1);
+            let check = self.faults.as_deref().into_iter().fold(check, under);
             return vec![Row { label, check, weight: 1 }];
         }
         let stores = if self.store.is_empty() { BuiltIn::ALL } else { &self.store };
         let levels = self.target.isolation.map_or(Isolation::ALL.to_vec(), |level| vec![level]);
         let (campaigns, one_in) = match self.faults.as_deref() {
             None => (Campaign::ALL, CAMPAIGN_ONE_IN),
-            Some([]) => (Campaign::ALL, 1),
-            Some(chosen) => (chosen, 1),
+            Some(named) => (target::campaigns(named), 1),
         };
         let row = |store: BuiltIn, level: Isolation| Row {
             label: format!("{store} at {level}"),
@@ -226,11 +227,6 @@ impl Results<'_> {
             None => Ok(Status::Conforms),
         }
     }
-}
-
-fn campaign() -> impl TypedValueParser<Value = Campaign> {
-    let names = Campaign::ALL.iter().map(|campaign| campaign.name());
-    PossibleValuesParser::new(names).try_map(|name| name.parse::<Campaign>())
 }
 
 fn shard(text: &str) -> Result<(u64, u64), &'static str> {

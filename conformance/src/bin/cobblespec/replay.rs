@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::ensure;
-use cobbledb_conformance::{BuiltIn, Scenario};
+use cobbledb_conformance::{BuiltIn, Campaign, Scenario};
 
 use crate::target::{self, Target};
 use crate::{Status, print};
@@ -28,6 +28,11 @@ pub(crate) struct Args {
     #[arg(long, conflicts_with = "command")]
     small: bool,
 
+    /// Try it under each of these campaigns of faults, in place of the file's [default: all]
+    #[arg(long, value_name = "CAMPAIGN,...", value_delimiter = ',', num_args = 0..=1)]
+    #[arg(value_parser = target::campaign())]
+    faults: Option<Vec<Campaign>>,
+
     #[command(flatten)]
     target: Target,
 }
@@ -40,11 +45,21 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<Status> {
         let level = args.target.isolation.or(scenario.isolation).unwrap_or_default();
         args.store.unwrap_or(BuiltIn::Levelled).check(level)
     });
-    if let Some(failure) = args.target.prepare()?(check).replay(&scenario)? {
+    let check = args.target.prepare()?(check);
+    let failure = match &args.faults {
+        Some(named) => check.replay_under(target::campaigns(named), &scenario),
+        None => check.replay(&scenario),
+    };
+    if let Some(failure) = failure? {
         print(failure)?;
         return Ok(Status::Violation);
     }
     ensure!(!scenario.steps.is_empty(), "{} has no steps", args.file.display());
-    print(format_args!("conforms: {} steps", scenario.steps.len()))?;
+    let is_on_a_disk =
+        !args.target.command.is_empty() && (args.faults.is_some() || scenario.faults.is_some());
+    let disk = args.target.disk.or(scenario.disk).unwrap_or_default();
+    let faults =
+        if is_on_a_disk { format!(", under faults on the disk {disk}") } else { String::new() };
+    print(format_args!("conforms: {} steps{faults}", scenario.steps.len()))?;
     Ok(Status::Conforms)
 }

@@ -1,5 +1,6 @@
 //! `cobblespec subject`.
 
+use cobbledb::Durability;
 use cobbledb_conformance::{BuiltIn, Isolation};
 
 use crate::{Status, target};
@@ -17,9 +18,14 @@ pub(crate) struct Args {
     /// Shrink every capacity, so that a few commits reach the lowest level
     #[arg(long)]
     small: bool,
+
+    /// Sync only when asked to, and promise only a prefix after a power loss
+    #[arg(long)]
+    buffered: bool,
 }
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<Status> {
-    args.store.serve(args.isolation, args.small)?;
+    let durability = if args.buffered { Durability::Buffered } else { Durability::Sync };
+    args.store.serve_with(args.isolation, args.small, durability)?;
     Ok(Status::Conforms)
 }

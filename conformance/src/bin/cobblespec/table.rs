@@ -26,6 +26,8 @@ pub(crate) fn table(summaries: &[Summary]) -> String {
         let [cases, steps, commits, conflicts] =
             [cases, steps, commits, conflicts].map(|count| count.to_string());
         let (level, verdict) = (summary.isolation.to_string(), summary.verdict().to_string());
+        let verdict =
+            summary.disk.iter().fold(verdict, |verdict, disk| format!("{verdict} on {disk}"));
         rows += &row([name(summary), level, cases, steps, commits, conflicts, verdict]);
         total += &summary.tally;
     }
@@ -60,6 +62,8 @@ pub(crate) fn json(summary: &Summary, shard: (u64, u64), files: &[PathBuf]) -> s
             "kind": failure.kind(),
             "proposition": failure.proposition(),
             "message": failure.summary(),
+            "disk": failure.disk(),
+            "lost": failure.losses(),
             "steps": failure.scenario().steps.len(),
             "without": failure.without(),
             "file": files.get(index).map(|file| file.to_string_lossy()),
@@ -73,6 +77,7 @@ pub(crate) fn json(summary: &Summary, shard: (u64, u64), files: &[PathBuf]) -> s
     line["seconds"] = json!(summary.time.as_millis() as f64 / 1000.0);
     line["not_reached"] = summary.not_reached().collect();
     line["verdict"] = json!(summary.verdict());
+    line["disk"] = json!(summary.disk);
     line["failures"] = failures.collect();
     line
 }

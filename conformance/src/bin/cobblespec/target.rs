@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::error::{ContextKind, ErrorKind};
-use cobbledb_conformance::{BuiltIn, Check, Isolation};
+use cobbledb_conformance::{BuiltIn, Campaign, Check, DiskKind, Feature, Isolation};
 use cobbledb_jsonl::Escaped;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
@@ -25,6 +25,14 @@ pub(crate) struct Target {
     #[arg(long)]
     strict: bool,
 
+    /// Hold a program to promises that it does not claim, such as survives_power_loss
+    #[arg(long, value_name = "FEATURE,...", value_delimiter = ',')]
+    with: Vec<Feature>,
+
+    /// What a power loss may do to a program's files [default: ext4]
+    #[arg(long, value_name = "DISK", value_parser = disk())]
+    pub(crate) disk: Option<DiskKind>,
+
     /// A program that speaks the wire protocol, and its arguments
     #[arg(last = true, value_name = "COMMAND", conflicts_with = "store")]
     pub(crate) command: Vec<OsString>,
@@ -34,6 +42,8 @@ impl Target {
     /// The check of the command, if there is one.
     pub(crate) fn command(&self) -> Option<Check> {
         let check = (!self.command.is_empty()).then(|| Check::command(&self.command))?;
+        let check = self.with.iter().copied().fold(check, Check::with);
+        let check = self.disk.into_iter().fold(check, Check::disk);
         Some(self.isolation.into_iter().fold(check, Check::isolation))
     }
 
@@ -51,6 +61,11 @@ impl Target {
         // A killed wrapper's children become ours to reap, in a container without an init too.
         #[cfg(target_os = "linux")]
         let _ = rustix::process::set_child_subreaper(Some(rustix::process::getpid()));
+        if self.command.is_empty() && (self.disk.is_some() || !self.with.is_empty()) {
+            eprintln!(
+                "warning: --disk and --with are for a program: a built-in store keeps its own, harsher disk"
+            );
+        }
         let Self { timeout, strict, .. } = *self;
         Ok(move |check: Check| {
             check.timeout(timeout).strict(strict).interrupted_by(interrupted.clone())
@@ -80,6 +95,21 @@ pub(crate) fn missing_dashes(error: &clap::Error, arguments: &[OsString]) -> Opt
 pub(crate) fn store() -> impl TypedValueParser<Value = BuiltIn> {
     let names = BuiltIn::ALL.iter().map(|store| store.name());
     PossibleValuesParser::new(names).try_map(|name| name.parse::<BuiltIn>())
+}
+
+fn disk() -> impl TypedValueParser<Value = DiskKind> {
+    let names = DiskKind::ALL.iter().map(|disk| disk.name());
+    PossibleValuesParser::new(names).try_map(|name| name.parse::<DiskKind>())
+}
+
+pub(crate) fn campaign() -> impl TypedValueParser<Value = Campaign> {
+    let names = Campaign::ALL.iter().map(|campaign| campaign.name());
+    PossibleValuesParser::new(names).try_map(|name| name.parse::<Campaign>())
+}
+
+/// The campaigns that `--faults` stands for.
+pub(crate) fn campaigns(named: &[Campaign]) -> &[Campaign] {
+    if named.is_empty() { Campaign::ALL } else { named }
 }
 
 pub(crate) fn level() -> impl TypedValueParser<Value = Isolation> {

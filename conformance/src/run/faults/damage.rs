@@ -8,7 +8,8 @@ use cobbledb_spec::machine::{Crash, Request};
 use cobbledb_spec::{Key, Op};
 
 use super::faulty_run::{FaultyRun, observe};
-use super::injector::{DIR, Injector, PROBE};
+use super::injector::Injector;
+use super::simulation::{DIR, PROBE};
 use super::story::{Outcome, after, failed_recovery, path_of};
 use crate::disk::Disk;
 use crate::oracle::{Judge, Situation};

@@ -2,53 +2,36 @@
 
 use std::fmt;
 
-use cobbledb::Db;
 use cobbledb_spec::Proposition;
 use cobbledb_spec::machine::{Answer, Crash, Event, Request, Violation};
 
-use super::injector::{DIR, Injector};
-use super::story::{Outcome, failed_recovery, told};
-use crate::disk::{Disk, Fault, Point, Replay};
+use super::host::{Host, Response, Setback};
+use super::injector::Injector;
+use super::recording::{Moment, Part, Recording};
+use super::simulation::Simulation;
+use super::story::{Outcome, told};
+use crate::disk::{Disk, Fault};
 use crate::oracle::Judge;
-use crate::protocol::{Cause, Meaning, Reply, Step, SubjectResult};
-use crate::subject::Session;
-use crate::subject::built_in::Ours;
+use crate::protocol::{Cause, Meaning, Reply, Step, SubjectError};
 
 /// After this many errors the store is reopened, as a program would do.
 const PATIENCE: u32 = 4;
 
-/// A place where a crash can strike, with the disk and the judge as it would find them.
-pub(super) struct CrashPoint<'p> {
-    pub(super) disk: &'p Disk,
-    pub(super) judge: &'p Judge,
-    /// The I/O call that comes next, unless the run is over.
-    pub(super) call: Option<Point>,
-    moment: Moment,
-}
-
-pub(super) type Watcher<'r> = &'r mut dyn FnMut(&mut Injector<'_>, &CrashPoint<'_>) -> Outcome;
-
-/// What a run is doing.
-#[derive(Clone, Copy)]
-enum Moment {
-    Opening,
-    /// The step with this index.
-    Step(usize),
-    Closing,
-}
-
-pub(super) struct FaultyRun<'r, 'a> {
-    pub(super) injector: &'r mut Injector<'a>,
+pub(super) struct FaultyRun<'r, 'a, H: Host = Simulation<'a>> {
+    pub(super) injector: &'r mut Injector<'a, H>,
     pub(super) disk: Disk,
     pub(super) judge: Judge,
+    pub(super) store: Option<H::Store>,
+    pub(super) moment: Moment,
     /// How many commits have been acknowledged, those that crashes took back included.
     pub(super) commits: u64,
+    /// How many have failed, and how often the store has opened.
+    pub(super) failed_commits: u64,
+    pub(super) opens: u64,
     /// The proposition that its next calls are there to test, which any violation then breaks.
     pub(super) tested: Option<Proposition>,
-    session: Option<Session<'static, Ours>>,
     meaning: Meaning,
-    watcher: Option<(Watcher<'r>, Replay)>,
-    moment: Moment,
+    recording: Option<Recording>,
     /// The crash that is scheduled on the disk.
     scheduled: Option<Crash>,
     /// How many faults the judge has been told of, and the errors since the store was opened.
@@ -56,46 +39,72 @@ pub(super) struct FaultyRun<'r, 'a> {
     errors: u32,
 }
 
-impl<'r, 'a> FaultyRun<'r, 'a> {
+impl<'r, 'a, H: Host> FaultyRun<'r, 'a, H> {
     /// A run on a blank disk, which does nothing until it is opened.
-    pub(super) fn new(injector: &'r mut Injector<'a>) -> Self {
-        let (disk, judge) = (injector.blank_disk(), Judge::new(injector.terms()));
-        Self::on(disk, injector, judge)
+    pub(super) fn new(injector: &'r mut Injector<'a, H>) -> Self {
+        let (disk, judge) = (injector.host.blank_disk(), Judge::new(injector.host.terms()));
+        Self::on(disk, injector, judge, Moment::Opening)
     }
 
     /// A run that goes on from where `judge` is, on a copy of `disk` after `crash`.
     pub(super) fn after(
         crash: Crash,
-        injector: &'r mut Injector<'a>,
+        injector: &'r mut Injector<'a, H>,
         disk: &Disk,
         judge: &Judge,
     ) -> Outcome<Self> {
-        let mut run = Self::on(injector.crashed(disk, Crash::Kill), injector, judge.clone());
-        run.crash(crash).map(|()| run)
+        let copy = injector.crashed(disk, crash);
+        Self::on_wreck(crash, injector, copy, judge)
     }
 
-    fn on(disk: Disk, injector: &'r mut Injector<'a>, judge: Judge) -> Self {
-        let (commits, tested, session, watcher, scheduled, faults, errors) = Default::default();
-        let moment = Moment::Opening;
+    /// The same on a `disk` that `crash` has already struck.
+    pub(super) fn on_wreck(
+        crash: Crash,
+        injector: &'r mut Injector<'a, H>,
+        disk: Disk,
+        judge: &Judge,
+    ) -> Outcome<Self> {
+        let mut run = Self::on(disk, injector, judge.clone(), Moment::Recovering);
+        run.observe(Event::Crash(crash), None).map(|()| run)
+    }
+
+    fn on(disk: Disk, injector: &'r mut Injector<'a, H>, judge: Judge, moment: Moment) -> Self {
+        let (store, commits, failed_commits, opens, tested) = Default::default();
+        let (recording, scheduled, faults, errors) = Default::default();
         Self {
             meaning: Meaning::of(&injector.case.steps),
             injector,
             disk,
             judge,
-            commits,
-            tested,
-            session,
-            watcher,
+            store,
             moment,
+            commits,
+            failed_commits,
+            opens,
+            tested,
+            recording,
             scheduled,
             faults,
             errors,
         }
     }
 
-    pub(super) fn watched_by(mut self, watcher: Watcher<'r>) -> Self {
-        self.watcher = Some((watcher, self.disk.start_log()));
+    /// Keeps the calls to come, so that a crash can be tried at each without running the case again.
+    pub(super) fn recorded(mut self) -> Self {
+        self.recording = Some(Recording { replay: self.disk.start_log(), parts: Vec::new() });
         self
+    }
+
+    /// Adds this place, just after a reply, to those that are recorded.
+    pub(super) fn rest(&mut self) {
+        let judge = self.judge.clone().into();
+        let part = Part { log: None, judge, moment: self.moment };
+        self.recording.iter_mut().zip([part]).for_each(|(it, part)| it.parts.push(part));
+    }
+
+    /// What has been recorded so far.
+    pub(super) fn take_recording(&mut self) -> Recording {
+        self.recording.take().expect("the run is recorded")
     }
 
     pub(super) fn schedule(&mut self, call: u64, fault: Fault) {
@@ -107,11 +116,6 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
         };
     }
 
-    /// The levelled store, while that is open.
-    pub(super) fn db(&self) -> Option<Db> {
-        self.session.as_ref()?.engine().db()
-    }
-
     /// Opens the store and takes the first `count` steps.
     pub(super) fn run(&mut self, count: usize) -> Outcome {
         self.open()?;
@@ -121,12 +125,13 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
     /// Opens the store, takes every step and closes it.
     pub(super) fn run_to_the_end(&mut self) -> Outcome {
         self.run(self.injector.case.steps.len())?;
+        self.end()
+    }
+
+    /// Closes the store for the last time.
+    pub(super) fn end(&mut self) -> Outcome {
         self.moment = Moment::Closing;
-        self.close()?;
-        let Self { injector, disk, judge, watcher: Some((watcher, _)), .. } = self else {
-            return Ok(());
-        };
-        watcher(injector, &CrashPoint { disk, judge, call: None, moment: Moment::Closing })
+        self.close().map(|()| self.rest())
     }
 
     /// Takes the step with this index.
@@ -140,9 +145,7 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
             self.close()?;
             self.open()?;
         } else if step.restarts() {
-            // The choice follows from the case alone, so that all its runs make the same calls.
-            let is_kill = (self.injector.case.seed ^ self.commits).is_multiple_of(2);
-            self.crash(if is_kill { Crash::Kill } else { Crash::PowerLoss })?;
+            self.crash(self.injector.host.crash_after(self.commits))?;
             self.open()?;
         }
         Ok(())
@@ -155,78 +158,115 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
 
     pub(super) fn crash(&mut self, crash: Crash) -> Outcome {
         self.disk.kill();
+        self.store.take().map_or(Ok(()), |store| self.injector.host.kill(store))?;
         if crash == Crash::PowerLoss {
             self.disk.lose_power();
         }
-        self.session = None;
         self.observe(Event::Crash(crash), None)
     }
 
     /// Recovers the store. If a fault gets in the way, mends the disk and tries again.
     pub(super) fn open(&mut self) -> Outcome {
         loop {
-            let store = self.injector.open(&self.disk, DIR);
-            match store.and_then(|store| Ok((store.read_all()?, store))) {
-                Ok((contents, store)) => {
-                    (self.session, self.errors) = (Some(Session::new(store)), 0);
+            match self.injector.host.open(&self.disk)? {
+                Ok((store, contents)) => {
+                    (self.store, self.errors, self.opens) = (Some(store), 0, self.opens + 1);
                     self.observe(Request::Open(Some(contents)).into(), None)?;
                     return self.injector.audit(&self.judge);
                 }
-                Err(error) => {
-                    let cause = failed_recovery(&self.disk, &error);
+                Err(Setback::Failed(cause)) => {
                     self.observe(Event::Call(Request::Open(None), Answer::Failed), Some(cause))?;
-                    self.disk.repair();
                 }
+                Err(Setback::Stalled) => self.observe(Event::Crash(Crash::Kill), None)?,
             }
+            self.disk.repair();
         }
     }
 
     pub(super) fn close(&mut self) -> Outcome {
-        let closed = self.session.take().map_or(Ok(()), Session::close);
-        self.conclude("closing", Request::Close, closed)
+        let closed = self.store.take().map(|store| self.injector.host.close(store)).transpose()?;
+        match closed {
+            Some(Response::Setback(setback)) => self.mourn("closing", Request::Close, setback),
+            Some(Response::Reply(reply) | Response::Doubt(reply)) => {
+                let answer = if reply == Reply::Done { Answer::Done } else { Answer::Failed };
+                self.judge_call("closing", Event::Call(Request::Close, answer), &reply)
+            }
+            None => Ok(()),
+        }
     }
 
-    /// Takes a step, unless its transaction has ended.
+    /// Takes a step, unless its transaction or the store has ended.
     pub(super) fn send(&mut self, step: &Step) -> Outcome {
-        let request = self.meaning.request(step);
-        if !self.judge.admits(&request) {
+        if let Step::Commit { txn, .. } | Step::Abort { txn } = *step {
+            let open = Vec::from_iter(self.judge.state().cursors().filter(|it| it.0 == txn));
+            open.into_iter().try_for_each(|(_, cursor)| self.send(&Step::Close { txn, cursor }))?;
+        }
+        let (request, state) = (self.meaning.request(step), self.judge.state());
+        // What an error has kept from committing may leave a sum other than the case foresaw.
+        let is_unfit = || state.overflows(&request) && !self.injector.host.terms().wrapping;
+        if !self.judge.admits(&request) || is_unfit() {
             return Ok(());
+        } else if self.judge.is_overwhelmed_by(&request) {
+            return step.txn().map_or(Ok(()), |txn| self.send(&Step::Abort { txn }));
         }
         let writes = match request {
-            Request::Commit(txn) => self.judge.state().has_updates(txn),
+            Request::Commit(txn) => state.has_updates(txn),
             _ => step.commits(),
         };
-        let session = self.session.as_mut().expect("the store is open");
-        let mut reply = session.step(step);
+        let Some(store) = &mut self.store else { return Ok(()) };
+        let (mut reply, is_in_doubt) = match self.injector.host.step(store, step)? {
+            Response::Reply(reply) => (reply, false),
+            Response::Doubt(reply) => (reply, true),
+            Response::Setback(setback) => return self.mourn(step, request, setback),
+        };
         let mut event = self.meaning.event(step, request, &mut reply);
-        if let Event::Call(_, answer @ Answer::Failed) = &mut event {
-            *answer = if session.engine().take_doubt() { Answer::Unknown } else { Answer::Failed };
-            // A failed begin or commit has left nothing to abort, and the session does not mind.
-            step.txn().map(|txn| session.step(&Step::Abort { txn }));
+        let has_failed = matches!(reply, Reply::Error(SubjectError::Failed(_)));
+        if let (Event::Call(_, answer), true) = (&mut event, is_in_doubt) {
+            *answer = Answer::Unknown;
         }
         self.judge_call(step, event, &reply)?;
-        if writes && reply == Reply::Done {
+        self.failed_commits += u64::from(writes && has_failed);
+        if has_failed {
+            self.abandon(step)?;
+        } else if writes && reply == Reply::Done {
             self.commits += 1;
-            let settings = &self.injector.settings;
-            let is_due = self.injector.is_buffered() && settings.syncs_after(self.commits);
-            if let Some(db) = self.db().filter(|_| is_due) {
-                self.conclude("sync", Request::Sync, db.sync().map_err(Into::into))?;
+            if self.injector.host.syncs_after(self.commits) {
+                self.send(&Step::Sync)?;
             }
         }
         Ok(())
     }
 
-    /// Judges a call that is no step.
-    fn conclude(&mut self, what: &str, request: Request, outcome: SubjectResult) -> Outcome {
-        let answer = if outcome.is_ok() { Answer::Done } else { Answer::Failed };
-        let reply = outcome.map_or_else(Reply::Error, |()| Reply::Done);
-        self.judge_call(what, Event::Call(request, answer), &reply)
+    /// To the judge, a step that fails has ended its transaction. The store may still have that, and how
+    /// it takes the abort does not matter.
+    fn abandon(&mut self, failed: &Step) -> Outcome {
+        let is_left = !failed.stands_alone() && !matches!(failed, Step::Abort { .. });
+        let (Some(txn), Some(store)) = (failed.txn().filter(|_| is_left), &mut self.store) else {
+            return Ok(());
+        };
+        if let Response::Setback(_) = self.injector.host.step(store, &Step::Abort { txn })? {
+            self.crash(Crash::Kill)?;
+        }
+        Ok(())
+    }
+
+    /// Judges a `request` that the store did not outlive.
+    fn mourn(&mut self, what: impl fmt::Display, request: Request, setback: Setback) -> Outcome {
+        let event = Event::Call(request, Answer::Unknown);
+        self.record(&event)?;
+        self.store = None;
+        let (events, cause) = match setback {
+            // Its death is no excuse for itself.
+            Setback::Failed(cause) => ([event, Event::Crash(Crash::Kill)], Some(cause)),
+            Setback::Stalled => ([Event::Crash(Crash::Kill), event], None),
+        };
+        let judged = events.into_iter().try_for_each(|event| self.observe(event, cause.clone()));
+        judged.map_err(|trouble| told(format_args!("{what}: "), trouble))
     }
 
     fn judge_call(&mut self, what: impl fmt::Display, event: Event, reply: &Reply) -> Outcome {
         let has_failed = matches!(event, Event::Call(_, Answer::Failed | Answer::Unknown));
         self.errors += u32::from(has_failed);
-        self.watch(&event)?;
         let error = matches!(reply, Reply::Error(_)).then(|| Cause::Error(reply.to_string()));
         self.observe(event, error).map_err(|trouble| told(format_args!("{what}: "), trouble))
     }
@@ -234,7 +274,7 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
     /// Judges `event`, after the calls and the faults that came before it. If it is a failure that
     /// nothing excuses, the cause is `error`.
     fn observe(&mut self, event: Event, error: Option<Cause>) -> Outcome {
-        self.watch(&event)?;
+        self.record(&event)?;
         let faults = self.disk.counts().faults;
         if std::mem::replace(&mut self.faults, faults) < faults {
             for fault in [Event::Fault].into_iter().chain(self.scheduled.take().map(Event::Crash)) {
@@ -249,27 +289,24 @@ impl<'r, 'a> FaultyRun<'r, 'a> {
         observe(&mut self.judge, event).map_err(|trouble| trouble.map(cause))
     }
 
-    /// Shows the watcher the I/O calls that were made on the way to `event`.
-    fn watch(&mut self, event: &Event) -> Outcome {
-        let Some((watcher, replay)) = &mut self.watcher else { return Ok(()) };
-        let (log, mut cut_short) = (self.disk.take_log(), None);
-        if let (
-            Event::Call(commit @ (Request::Commit(_) | Request::Single(..)), Answer::Done),
-            [_, ..],
-        ) = (event, &log[..])
-        {
-            let judge = cut_short.insert(self.judge.clone());
-            observe(judge, Event::Crash(Crash::Kill))?;
-            observe(judge, Event::Call(commit.clone(), Answer::Unknown))?;
+    /// Keeps the calls that were made on the way to `event`. A crash at any of them cuts its commit short.
+    fn record(&mut self, event: &Event) -> Outcome {
+        let Some(recording) = &mut self.recording else { return Ok(()) };
+        let log = self.disk.take_log();
+        if log.is_empty() {
+            return Ok(());
         }
-        let (judge, moment) = (cut_short.as_ref().unwrap_or(&self.judge), self.moment);
-        replay.each_call(log, |call, disk| {
-            watcher(self.injector, &CrashPoint { disk, judge, call: Some(call), moment })
-        })
+        let mut judge = self.judge.clone();
+        if let Event::Call(commit @ (Request::Commit(_) | Request::Single(..)), _) = event {
+            observe(&mut judge, Event::Crash(Crash::Kill))?;
+            observe(&mut judge, Event::Call(commit.clone(), Answer::Unknown))?;
+        }
+        recording.parts.push(Part { log: Some(log), judge: judge.into(), moment: self.moment });
+        Ok(())
     }
 }
 
-impl Drop for FaultyRun<'_, '_> {
+impl<H: Host> Drop for FaultyRun<'_, '_, H> {
     /// Closing the store would only take time.
     fn drop(&mut self) {
         self.disk.kill();
@@ -280,15 +317,4 @@ impl Drop for FaultyRun<'_, '_> {
 pub(super) fn observe(judge: &mut Judge, event: Event) -> Outcome {
     let Err(violation) = judge.observe(event) else { return Ok(()) };
     Err(Cause::Violation(violation, judge.confirm()?).into())
-}
-
-impl fmt::Display for CrashPoint<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.moment, &self.call) {
-            (_, None) => f.write_str("after the last close"),
-            (Moment::Opening, Some(call)) => write!(f, "in the first open, before {call}"),
-            (Moment::Step(index), Some(call)) => write!(f, "in step {}, before {call}", index + 1),
-            (Moment::Closing, Some(call)) => write!(f, "in the last close, before {call}"),
-        }
-    }
 }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use cobbledb::env::{Fs, Location};
 use cobbledb::store::{Journal, Map, PersistentJournal, PersistentMap, Store, WalMemtable};
-use cobbledb::{Db, txn::Manager};
+use cobbledb::{Db, Durability, txn::Manager};
 use cobbledb_spec::Isolation;
 
 use self::compositions::Checkpointing;
@@ -69,8 +69,26 @@ impl BuiltIn {
     /// Speaks the wire protocol on standard input and output, with its files on the real disk.
     /// `small` shrinks every capacity, so that a few commits reach the lowest level.
     pub fn serve(self, level: Isolation, small: bool) -> io::Result<()> {
-        serve_engine(self.hello(level), |dir, seed| {
-            Ok(self.open(&dir.into(), level, &Settings::native(seed, small))?)
+        self.serve_with(level, small, Durability::Sync)
+    }
+
+    /// The same with this `durability`. It makes the promises about the disk that go with that.
+    #[doc(hidden)]
+    pub fn serve_with(
+        self,
+        level: Isolation,
+        small: bool,
+        durability: Durability,
+    ) -> io::Result<()> {
+        let hello = self.hello(level);
+        let power = match durability {
+            Durability::Sync => Feature::SurvivesPowerLoss,
+            _ => Feature::PrefixAfterPowerLoss,
+        };
+        let promises =
+            hello.has(Feature::SurvivesKill).then_some([power, Feature::SurvivesIoErrors]);
+        serve_engine(hello.with(promises.into_iter().flatten()), |dir, seed| {
+            Ok(self.open(&dir.into(), level, &Settings::native(seed, small, durability))?)
         })
     }
 

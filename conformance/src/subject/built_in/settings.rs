@@ -27,8 +27,9 @@ impl Settings {
     }
 
     /// For the real disk, where each file costs a sync and a bulk load must not make thousands.
-    pub(crate) fn native(seed: u64, small: bool) -> Self {
-        Self::pick(seed, small, 4096)
+    pub(crate) fn native(seed: u64, small: bool, durability: Durability) -> Self {
+        let settings = Self::pick(seed, small, 4096);
+        Self { durability, options: settings.options.durability(durability), ..settings }
     }
 
     /// The same with buffered commits. Most seeds also get what folding needs to have any effect:
