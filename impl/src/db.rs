@@ -5,9 +5,12 @@ use std::time::{Duration, Instant};
 use cobbledb_spec::{Effect, Isolation, Timestamp, Value};
 
 use crate::{
-    Damage, Durability, Error, Options, Result, Salvaged, Snapshot, Stats, Transaction,
+    Bounds, Damage, Durability, Error, Options, Result, Salvaged, Scan, SharedBytes, Snapshot,
+    Stats, Transaction,
     env::Location,
     levelled::{self, Levelled},
+    limits::check_isolation,
+    transaction::wrong_type,
     txn::Manager,
 };
 
@@ -29,6 +32,7 @@ impl Db {
     /// Opens a database with other settings than the defaults.
     pub fn open_with(path: impl Into<Location>, options: Options) -> Result<Self> {
         let (isolation, retention) = (options.isolation, options.retention);
+        check_isolation(isolation)?;
         let syncs = options.durability == Durability::Sync;
         let manager = Manager::paced(Levelled::open(path, options)?, retention, syncs);
         Ok(Self { manager, isolation })
@@ -159,6 +163,21 @@ impl Db {
         self.snapshot()?.get_counter(key)
     }
 
+    /// The bytes that `key` holds now. A large value is not copied.
+    pub fn get_shared(&self, key: impl AsRef<[u8]>) -> Result<Option<SharedBytes>> {
+        self.snapshot()?.get_shared(key)
+    }
+
+    /// The entries whose keys lie in `range` now. The scan owns its snapshot.
+    pub fn range(&self, range: impl Bounds) -> Result<Scan<'static>> {
+        Ok(self.snapshot()?.into_range(range))
+    }
+
+    /// The entries whose keys begin with `prefix` now. The scan owns its snapshot.
+    pub fn prefix(&self, prefix: impl AsRef<[u8]>) -> Result<Scan<'static>> {
+        Ok(self.snapshot()?.into_prefix(prefix))
+    }
+
     /// Commits one [`put`](Transaction::put). It never conflicts.
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl Into<Value>) -> Result<()> {
         self.manager.apply(key.as_ref(), Effect::assign(value))
@@ -174,8 +193,26 @@ impl Db {
         self.manager.apply(key.as_ref(), Effect::Incr(amount))
     }
 
-    /// Makes every commit so far survive a power loss. Only a
-    /// [buffered](crate::Durability::Buffered) database needs this.
+    /// As [`incr`](Self::incr), and gives the counter as this commit left it. So callers that each add
+    /// one get distinct sums.
+    ///
+    /// Bytes at `key` are left as they are, and give [`Error::WrongType`]. If the counter cannot be read
+    /// after the commit, the error is [`Error::OutcomeUnknown`].
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = cobbledb::Db::open(dir.path())?;
+    /// assert_eq!(db.incr_and_get("tickets", 1)?, 1);
+    /// assert_eq!(db.incr_and_get("tickets", 1)?, 2);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn incr_and_get(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<i64> {
+        let value = self.manager.apply_and_read(key.as_ref(), Effect::Incr(amount))?;
+        value.and_then(|sum| sum.as_counter()).ok_or_else(|| wrong_type(key.as_ref(), "a counter"))
+    }
+
+    /// Makes every commit so far survive a power loss. Only
+    /// [buffered](crate::Durability::Buffered) ones need this.
     pub fn sync(&self) -> Result<()> {
         self.store()?.sync()
     }
@@ -253,7 +290,7 @@ impl Db {
         self.manager.close()
     }
 
-    /// Does at once what a second without commits would have the background threads do.
+    /// Does at once what a moment without commits would have the background threads do.
     #[doc(hidden)]
     pub fn tick(&self) {
         self.manager.store().tick();

@@ -44,9 +44,9 @@ pub use error::{Error, Result};
 pub use levelled::{Salvaged, Stats};
 pub use limits::{MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES};
 pub use options::Options;
-pub use store::{Durability, checkpoint::Damage};
+pub use store::{Durability, checkpoint::Damage, shared_bytes::SharedBytes, value::ValueRef};
 pub use transaction::{Snapshot, Transaction};
-pub use txn::scan::Scan;
+pub use txn::{cursor::Cursor, scan::Scan};
 
 /// For CobbleDB's own checkers. Like every hidden item, it is no part of the public interface, and
 /// may change in any release.
@@ -56,7 +56,7 @@ pub mod internal {
         env::{Native, Runtime},
         mirror::mirror_was_reached,
         options::Shape,
-        txn::timestamps::TimestampGenerator,
+        txn::{pins::Pin, timestamps::TimestampGenerator},
     };
 }
 

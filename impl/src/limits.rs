@@ -1,4 +1,6 @@
-//! How large things may be.
+//! How large things may be, and what is on offer.
+
+use cobbledb_spec::Isolation;
 
 use crate::{Error, Result};
 
@@ -20,4 +22,11 @@ pub(crate) fn check_key(key: &[u8]) -> Result<()> {
 
 pub(crate) fn check_size(what: &'static str, size: usize, limit: usize) -> Result<()> {
     if size > limit { Err(Error::TooLarge { what, size, limit }) } else { Ok(()) }
+}
+
+/// The spec has a level more, to hold other stores to.
+#[inline]
+pub(crate) fn check_isolation(level: Isolation) -> Result<()> {
+    let refusal = || Error::InvalidInput(format!("transactions cannot run at {}", level.name()));
+    Isolation::ALL.contains(&level).then_some(()).ok_or_else(refusal)
 }

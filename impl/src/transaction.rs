@@ -1,8 +1,16 @@
 //! Transactions and snapshots of a database.
 
-use cobbledb_spec::{Effect, KeyRange, Timestamp, Value};
+use cobbledb_spec::{Effect, KeyRange, Timestamp, Value, Window};
 
-use crate::{Bounds, Error, Result, Scan, levelled::Levelled, txn::Coordinator};
+use crate::{
+    Bounds, Cursor, Durability, Error, Result, Scan, SharedBytes,
+    levelled::Levelled,
+    store::{self, Direction, Found},
+    txn::{
+        Coordinator,
+        pass::{OwnedSource, Source},
+    },
+};
 
 /// A transaction: it reads from one snapshot, sees its own updates, and commits them all or none.
 ///
@@ -46,14 +54,19 @@ macro_rules! reads {
 
         /// What `key` holds.
         pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
-            self.0.read(key.as_ref())
+            Ok(self.0.find(key.as_ref())?.map(Value::from))
         }
 
         /// The bytes that `key` holds. A counter there is [`Error::WrongType`].
         pub fn get_bytes(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
-            match self.get(&key)? {
-                Some(Value::Counter(_)) => Err(wrong_type(key.as_ref(), "bytes")),
-                Some(Value::Bytes(bytes)) => Ok(Some(bytes)),
+            Ok(self.get_shared(key)?.map(Vec::from))
+        }
+
+        /// The same, but a large value that has been committed is not copied.
+        pub fn get_shared(&self, key: impl AsRef<[u8]>) -> Result<Option<SharedBytes>> {
+            match self.0.find(key.as_ref())? {
+                Some(Found::Counter(_)) => Err(wrong_type(key.as_ref(), "bytes")),
+                Some(Found::Bytes(bytes)) => Ok(Some(bytes)),
                 None => Ok(None),
             }
         }
@@ -75,11 +88,52 @@ macro_rules! reads {
         pub fn prefix(&self, prefix: impl AsRef<[u8]>) -> Scan<'_> {
             self.0.scan(KeyRange::prefix(prefix.as_ref()))
         }
+
+        /// A cursor among the entries whose keys lie in `range`.
+        pub fn cursor(&self, range: impl Bounds) -> Cursor<'_> {
+            Cursor::new(self.0.view(range.into_key_range()))
+        }
+
+        /// A cursor among the entries whose keys begin with `prefix`.
+        pub fn prefix_cursor(&self, prefix: impl AsRef<[u8]>) -> Cursor<'_> {
+            self.cursor(KeyRange::prefix(prefix.as_ref()))
+        }
     };
 }
 
 impl Snapshot {
     reads!();
+
+    /// As [`range`](Self::range), but the scan owns the snapshot. So a function can return it, and it can
+    /// be sent to a thread.
+    pub fn into_range(self, range: impl Bounds) -> Scan<'static> {
+        Scan::new(self.0.into_view(range.into_key_range()))
+    }
+
+    /// Likewise for [`prefix`](Self::prefix).
+    pub fn into_prefix(self, prefix: impl AsRef<[u8]>) -> Scan<'static> {
+        self.into_range(KeyRange::prefix(prefix.as_ref()))
+    }
+
+    /// Likewise for [`cursor`](Self::cursor).
+    pub fn into_cursor(self, range: impl Bounds) -> Cursor<'static> {
+        Cursor::new(self.0.into_view(range.into_key_range()))
+    }
+}
+
+impl OwnedSource for Coordinator<Levelled> {
+    fn source(&self) -> &dyn Source {
+        self.source()
+    }
+
+    fn scan(
+        &self,
+        range: &KeyRange,
+        direction: Direction,
+        seen: Window,
+    ) -> Result<Box<dyn store::Cursor>> {
+        self.store().cursor(range, direction, seen)
+    }
 }
 
 impl Transaction {
@@ -101,6 +155,12 @@ impl Transaction {
         self.0.update(key.as_ref(), Effect::Incr(amount))
     }
 
+    /// Gives its commit another durability than the database's. A synced commit makes all earlier ones
+    /// durable too.
+    pub fn set_durability(&mut self, durability: Durability) {
+        self.0.set_durability(durability);
+    }
+
     /// Makes the updates durable and visible, and gives their commit timestamp. A transaction without
     /// updates always commits, and has none.
     ///
@@ -118,6 +178,6 @@ impl Transaction {
     }
 }
 
-fn wrong_type(key: &[u8], expected: &'static str) -> Error {
+pub(crate) fn wrong_type(key: &[u8], expected: &'static str) -> Error {
     Error::WrongType { key: key.to_vec(), expected }
 }

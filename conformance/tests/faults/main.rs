@@ -2,6 +2,7 @@
 
 mod conformance {
     mod campaigns;
+    mod durability;
     mod full_disk;
     mod missing_syncs;
     mod planted;

@@ -35,16 +35,19 @@ pub enum EngineName {
     Surrealkv,
     /// redb
     Redb,
+    /// LMDB, through heed
+    Lmdb,
 }
 
 impl EngineName {
     /// Other people's engines.
-    pub const PEERS: [Self; 5] = [
+    pub const PEERS: [Self; 6] = [
         Self::Rocksdb,
         Self::FjallSingleWriter,
         Self::FjallOptimistic,
         Self::Surrealkv,
         Self::Redb,
+        Self::Lmdb,
     ];
 
     /// Whether it is one of [`PEERS`](Self::PEERS).

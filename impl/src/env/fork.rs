@@ -57,8 +57,8 @@ fn locks() -> Locks {
     LOCKS.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-// The crate's only `unsafe`. Nothing safe closes a descriptor in a child. And the safe way to notice
-// a fork, `getpid`, would add a system call to the one that a buffered commit makes.
+// Nothing safe closes a descriptor in a child. And the safe way to notice
+// a fork, `getpid`, would add a system call to a buffered commit, which mostly makes none.
 #[expect(unsafe_code)]
 fn watch_forks() {
     type Handler = extern "C" fn();

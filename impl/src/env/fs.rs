@@ -6,6 +6,7 @@ use std::{
     fmt::Debug,
     hash::{BuildHasher, RandomState},
     io,
+    ops::Range,
     path::Path,
     sync::Arc,
 };
@@ -74,6 +75,10 @@ pub trait File: Send + Sync {
 
     /// Writes all of `bytes` at `offset`, which is at most the file's size.
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+
+    /// Says that `range` has just been filled with zeros, for small writes that nobody will sync soon.
+    #[doc(hidden)]
+    fn expect_writes(&self, _range: Range<u64>) {}
 
     /// The file's size in bytes.
     fn size(&self) -> io::Result<u64>;

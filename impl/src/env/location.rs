@@ -329,6 +329,10 @@ impl Handle {
         self.file.write_at(bytes, offset).map_err(|error| self.location.failed("write", error))
     }
 
+    pub(crate) fn expect_writes(&self, range: Range<u64>) {
+        self.file.expect_writes(range);
+    }
+
     /// Writes `bytes` of this file to the same place in `other`, and syncs that.
     pub(crate) fn copy_to(&self, other: &Self, bytes: Range<u64>) -> Result<()> {
         const STEP: u64 = 1 << 20;

@@ -5,8 +5,10 @@
 mod fork;
 mod fs;
 mod location;
+mod mapped;
 mod native;
 mod runtime;
+mod sharded;
 mod sync;
 
 pub use fs::{File, Fs};
@@ -16,4 +18,5 @@ pub use native::NativeFs;
 pub(crate) use native::descriptor_limit;
 #[doc(hidden)]
 pub use runtime::{Native, Runtime};
+pub(crate) use sharded::{Padded, ReadMostly, for_each_shard};
 pub(crate) use sync::{Atomic, Condvar, Guard, Mutex, RwLock};

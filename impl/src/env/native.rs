@@ -4,12 +4,13 @@ use std::{
     any::Any,
     ffi::{OsStr, OsString},
     fs, io,
+    ops::Range,
     os::{
         fd::{AsFd, BorrowedFd},
         unix::{ffi::OsStrExt, fs::FileExt},
     },
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
 use rustix::{
@@ -17,7 +18,7 @@ use rustix::{
     process::{Resource, getrlimit},
 };
 
-use super::{File, Fs, fork::Lock};
+use super::{File, Fs, fork::Lock, mapped::Tail};
 
 /// The operating system's file system.
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,7 +50,7 @@ trait Root: std::fmt::Debug + Send + Sync {
 
     fn open_file(&self, path: &Path, flags: OFlags) -> io::Result<Box<dyn File>> {
         let file = self.open_with(path, flags)?;
-        Ok(Box::new(NativeFile { file, needs_name: Self::OWNS_FILES }))
+        Ok(Box::new(NativeFile { file, needs_name: Self::OWNS_FILES, tail: Mutex::default() }))
     }
 }
 
@@ -175,9 +176,15 @@ pub(crate) fn descriptor_limit() -> usize {
 struct NativeFile {
     file: fs::File,
     needs_name: bool,
+    tail: Mutex<Tail>,
 }
 
 impl NativeFile {
+    #[inline]
+    fn tail(&self) -> MutexGuard<'_, Tail> {
+        self.tail.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     fn has_name(&self) -> bool {
         // Once someone has asked for a file's times, Linux records them anew at the next write.
         #[cfg(target_os = "linux")]
@@ -196,7 +203,12 @@ impl File for NativeFile {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.file.write_all_at(bytes, offset)
+        let is_taken = self.tail().write(bytes, offset);
+        if is_taken { Ok(()) } else { self.file.write_all_at(bytes, offset) }
+    }
+
+    fn expect_writes(&self, range: Range<u64>) {
+        self.tail().grow(&self.file, range);
     }
 
     fn size(&self) -> io::Result<u64> {
@@ -204,6 +216,7 @@ impl File for NativeFile {
     }
 
     fn sync(&self) -> io::Result<()> {
+        self.tail().unmap();
         self.file.sync_data()?;
         if self.needs_name && !self.has_name() {
             return Err(io::Error::new(io::ErrorKind::NotFound, "the file has been removed"));
@@ -212,6 +225,7 @@ impl File for NativeFile {
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {
+        self.tail().unmap();
         self.file.set_len(size)
     }
 }

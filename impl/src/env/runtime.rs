@@ -1,11 +1,11 @@
 //! Locks, atomics and threads, as a type parameter, so that loom and shuttle run the real code.
 
 use std::{
-    io,
+    hint, io,
     ops::{Deref, DerefMut},
     sync::{
         self, LazyLock, PoisonError,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicU64, AtomicUsize, Ordering},
     },
     thread,
     time::{Duration, Instant},
@@ -24,6 +24,16 @@ pub trait Runtime: Send + Sync + 'static {
 
     /// How often to poll for something that is microseconds away before going to sleep.
     const SPINS: u32;
+
+    /// Into how many shards to split what all readers would otherwise write to. It never changes.
+    fn shards() -> usize {
+        1
+    }
+
+    /// This thread's shard.
+    fn shard() -> usize {
+        0
+    }
 
     /// Lets a moment pass between two polls.
     fn pause() {}
@@ -73,6 +83,15 @@ pub trait Runtime: Send + Sync + 'static {
 #[derive(Clone, Copy, Debug)]
 pub struct Native;
 
+/// A commit takes a lock in each.
+const MAX_SHARDS: usize = 16;
+
+/// A commit holds a memtable for a few microseconds, which is less than it takes to sleep and be woken.
+#[inline]
+fn spin_for<T>(try_lock: impl Fn() -> Option<T>) -> Option<T> {
+    (0..200).find_map(|_| try_lock().or_else(|| (hint::spin_loop(), None).1))
+}
+
 impl Runtime for Native {
     type Mutex<T: Send> = sync::Mutex<T>;
     type MutexGuard<'a, T: Send + 'a> = sync::MutexGuard<'a, T>;
@@ -82,6 +101,22 @@ impl Runtime for Native {
     type Thread = thread::JoinHandle<()>;
 
     const SPINS: u32 = 64;
+
+    #[inline]
+    fn shards() -> usize {
+        static SHARDS: LazyLock<usize> = LazyLock::new(|| {
+            let cores = thread::available_parallelism().map_or(1, usize::from);
+            (2 * cores).min(MAX_SHARDS)
+        });
+        *SHARDS
+    }
+
+    #[inline]
+    fn shard() -> usize {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local!(static SHARD: usize = THREADS.fetch_add(1, Ordering::Relaxed) % Native::shards());
+        SHARD.with(|shard| *shard)
+    }
 
     /// Yields and does not spin: with more threads than cores, another committer then joins the
     /// group, and a leader that was preempted gets its core back.
@@ -107,11 +142,13 @@ impl Runtime for Native {
     }
 
     fn read<T: Send + Sync>(lock: &Self::RwLock<T>) -> impl Deref<Target = T> {
-        lock.read().unwrap_or_else(PoisonError::into_inner)
+        spin_for(|| lock.try_read().ok())
+            .unwrap_or_else(|| lock.read().unwrap_or_else(PoisonError::into_inner))
     }
 
     fn write<T: Send + Sync>(lock: &Self::RwLock<T>) -> impl DerefMut<Target = T> {
-        lock.write().unwrap_or_else(PoisonError::into_inner)
+        spin_for(|| lock.try_write().ok())
+            .unwrap_or_else(|| lock.write().unwrap_or_else(PoisonError::into_inner))
     }
 
     fn wait<'a, T: Send + 'a>(

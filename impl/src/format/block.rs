@@ -143,6 +143,12 @@ impl Block {
     }
 }
 
+impl AsRef<[u8]> for Block {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
 #[inline]
 pub(crate) fn common_prefix(a: &[u8], b: &[u8]) -> usize {
     a.iter().zip(b).take_while(|(a, b)| a == b).count()
@@ -161,6 +167,10 @@ impl BlockCursor {
     /// A cursor before the first entry.
     pub(crate) fn new(block: Arc<Block>) -> Self {
         Self { block, key: Vec::new(), offset: 0, value: 0..0 }
+    }
+
+    pub(crate) fn block(&self) -> &Arc<Block> {
+        &self.block
     }
 
     #[inline]

@@ -8,11 +8,23 @@ use super::{
 use crate::{Error, Result, env::Handle, limits::check_size};
 
 /// The most zeros written ahead of the frames at a time.
-const MAX_PADDING: u64 = 64 << 10;
+const SYNCED_PADDING: u64 = 64 << 10;
+const BUFFERED_PADDING: u64 = 256 << 10;
 /// Beside a frame this long, extending the file costs little.
 const LARGE_FRAME: usize = 16 << 10;
 /// A buffer that has grown past this is not kept for the next frame.
 const MAX_BUFFER: usize = 2 << 20;
+
+/// What a frame is for, which tells how to write it best.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// The file is grown ahead of need: a sync after an overwrite is cheaper than one after an append,
+    /// because no metadata changes.
+    SyncedCommit,
+    /// Likewise, since an overwrite needs no system call.
+    BufferedCommit,
+    Other,
+}
 
 pub(crate) struct LogWriter {
     id: u64,
@@ -72,13 +84,10 @@ impl LogWriter {
     }
 
     /// Appends one frame, whose payload `encode` adds to the buffer, with one write.
-    ///
-    /// With `pad`, the file is grown ahead of need: a sync after an overwrite is cheaper than one
-    /// after an append, because no metadata changes.
     pub(crate) fn append(
         &mut self,
         file: &Handle,
-        pad: bool,
+        purpose: Purpose,
         encode: impl FnOnce(&mut Vec<u8>),
     ) -> Result<()> {
         self.check_open()?;
@@ -92,15 +101,29 @@ impl LogWriter {
         head.copy_from_slice(&frame.encode(self.id, self.length));
 
         let end = self.length + self.buffer.len() as u64;
-        if pad && end > self.padded && self.buffer.len() < LARGE_FRAME {
-            self.padded = end + end.min(MAX_PADDING);
+        let padding = match purpose {
+            Purpose::SyncedCommit => end.min(SYNCED_PADDING),
+            Purpose::BufferedCommit if end > BUFFERED_PADDING => BUFFERED_PADDING,
+            Purpose::BufferedCommit | Purpose::Other => 0,
+        };
+        let mut pads = padding > 0 && end > self.padded && self.buffer.len() < LARGE_FRAME;
+        if pads {
+            self.padded = end + padding;
             self.buffer.resize((self.padded - self.length) as usize, 0);
         }
-        let written = file.write_at(&self.buffer, self.length);
+        let mut written = file.write_at(&self.buffer, self.length);
+        if pads && written.as_ref().is_err_and(Error::is_lack_of_space) {
+            // The frame alone may fit.
+            (self.padded, pads) = (0, false);
+            written = file.write_at(&self.buffer[..(end - self.length) as usize], self.length);
+        }
         if self.buffer.capacity() > MAX_BUFFER {
             self.buffer = Vec::new();
         }
         written.inspect_err(|error| self.state = State::Torn(error.clone()))?;
+        if pads && purpose == Purpose::BufferedCommit {
+            file.expect_writes(end..self.padded);
+        }
         self.length = end;
         Ok(())
     }
@@ -113,7 +136,7 @@ impl LogWriter {
 
     /// Appends the seal, which tells recovery that no frame is missing from the end.
     pub(crate) fn seal(&mut self, file: &Handle) -> Result<()> {
-        self.append(file, false, |_| {})?;
+        self.append(file, Purpose::Other, |_| {})?;
         self.close();
         Ok(())
     }

@@ -69,7 +69,7 @@ impl Extent {
 
 /// A borrowed version.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct VersionRef<'a> {
+pub struct VersionRef<'a> {
     pub(crate) st: Timestamp,
     pub(crate) ct: Timestamp,
     pub(crate) effect: EffectRef<'a>,

@@ -30,10 +30,13 @@ const MIN_DEAD_SAMPLES: u64 = SAMPLES / 4;
 const MIN_DEAD_BLOCKS: u64 = 16;
 const FILES_PER_TICK: usize = 64;
 /// A store whose log grows by more between two ticks is busy. It is then surveyed less often.
-const QUIET_BYTES: u64 = 256 << 10;
-const TICKS_WHEN_BUSY: u64 = 10;
+const QUIET_BYTES: u64 = 64 << 10;
+const TICKS_WHEN_BUSY: u64 = 40;
 /// A quiet log of this length is flushed if a third of it is garbage.
 const MIN_IDLE_LOG: u64 = 256 << 10;
+/// One of this length is flushed if it is this share of the checkpoints, since it is not compressed.
+const MIN_LARGE_LOG: u64 = 4 << 20;
+const LARGE_LOG_SHARE: u64 = 16;
 
 #[derive(Default)]
 pub(super) struct Survey {
@@ -66,12 +69,12 @@ fn by_size<R: Runtime>(levels: &Levels<R>) -> Vec<u64> {
 }
 
 impl<R: Runtime> Shared<R> {
-    /// Learns which snapshots have ended, flushes a quiet log that is full of garbage, and lets the
-    /// survey go on.
-    pub(super) fn tick(&self) {
+    /// Learns which snapshots have ended, flushes a quiet log that wastes space, and lets the
+    /// survey go on. Answers whether anything has happened since the last tick.
+    pub(super) fn tick(&self) -> bool {
         let keeper = self.work.lock().keeper.as_ref().and_then(|keeper| keeper.upgrade());
         keeper.inspect(|keeper| self.keep_only(&keeper.kept()));
-        let Ok(mut head) = self.open_head() else { return };
+        let Ok(mut head) = self.open_head() else { return false };
         if head.setback.is_some() && self.space().has_to_spare(0) {
             head.setback = None;
         }
@@ -82,6 +85,7 @@ impl<R: Runtime> Shared<R> {
         let is_quiet = log.0 == work.survey.log.0 && log.1 - work.survey.log.1 < QUIET_BYTES;
         let (now, kept) = (Some(epoch(&work, &levels)), work.kept.clone());
         let survey = &mut work.survey;
+        let is_stirring = survey.log != log || survey.began != now || !survey.due.is_empty();
         (survey.log, survey.ticks) = (log, survey.ticks + 1);
         if is_quiet || survey.ticks.is_multiple_of(TICKS_WHEN_BUSY) {
             if survey.due.is_empty() && survey.began != now {
@@ -93,10 +97,15 @@ impl<R: Runtime> Shared<R> {
         drop(work);
 
         let totals = head.active.as_ref().map(|active| active.pair.memtable.totals());
-        if may_flush && totals.is_some_and(|totals| 3 * totals.dead_bytes as u64 >= log.1) {
+        let is_large =
+            levels.bytes > 0 && log.1 >= MIN_LARGE_LOG.max(levels.bytes / LARGE_LOG_SHARE);
+        if may_flush
+            && totals.is_some_and(|totals| is_large || 3 * totals.dead_bytes as u64 >= log.1)
+        {
             // The next commit will hear of any trouble with the log.
             let _ = self.seal_if_settled(&mut head, &kept);
         }
+        is_stirring
     }
 
     /// Looks at the next checkpoint of the survey, if it is time to, and answers whether it was.

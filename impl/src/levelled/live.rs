@@ -1,6 +1,6 @@
 //! The live level: commits, and rotation to a new pair.
 
-use std::{iter, sync::Arc};
+use std::{iter, mem, sync::Arc};
 
 use cobbledb_spec::{Effect, Timestamp, Window, propositions};
 
@@ -8,24 +8,23 @@ use super::{
     Shared,
     files::FileId,
     levels::{Edit, Live},
+    pacing::STEPS,
     space::Space,
+    work::Spare,
 };
 use crate::{
-    Error, Options, Result,
+    Error, Result,
     env::{Guard, Runtime},
     mirror::mirror,
-    store::{Commit, Composed, Map, PersistentJournal, Snapshots, Store, WalMemtable},
+    store::{Commit, Composed, Durability, Map, PersistentJournal, Snapshots, Store, WalMemtable},
 };
-
-/// A memtable gets a lock for each this many bytes, up to `MAX_SHARDS`.
-const SHARD_BYTES: usize = 1 << 20;
-const MAX_SHARDS: usize = 16;
 
 /// The end of the live level at which commits arrive. Nobody waits for a flush with its lock.
 pub(super) struct Head<R: Runtime> {
     /// The pair that takes commits. The first commit that needs one starts it.
     pub(super) active: Option<Arc<Live<R>>>,
-    is_full: bool,
+    /// How far it has grown, in [`STEPS`].
+    fill: u64,
     /// The length of the log at which to look at the free space again.
     next_look: u64,
     /// Whether only deletes were taken at the last look.
@@ -48,7 +47,7 @@ impl<R: Runtime> Head<R> {
     pub(super) fn new(high: Timestamp, read_only: bool) -> Self {
         Self {
             active: None,
-            is_full: false,
+            fill: 0,
             next_look: 0,
             is_short: false,
             low: high,
@@ -57,6 +56,10 @@ impl<R: Runtime> Head<R> {
             refusal: read_only.then_some(Error::ReadOnly),
             setback: None,
         }
+    }
+
+    fn is_full(&self) -> bool {
+        self.fill >= STEPS
     }
 
     fn log_length(&self) -> u64 {
@@ -81,24 +84,34 @@ impl<R: Runtime> Shared<R> {
 
     fn try_commit(&self, group: &[Commit], kept: &Snapshots) -> Result<()> {
         let mut head = self.open_head()?;
-        if head.is_full || head.is_short || head.log_length() >= head.next_look {
+        if head.is_full() || head.is_short || head.log_length() >= head.next_look {
             head = self.make_room(head, group, kept).map_err(|error| self.stopped_by(&error))?;
         }
-        let head = &mut *head;
+        let mut guard = head;
+        let head = &mut *guard;
         let active = head.active.as_deref().expect("a pair has been started");
+        if self.options.durability == Durability::Buffered
+            && group.iter().any(|commit| commit.syncs(Durability::Buffered))
+        {
+            self.sync_logs(|older| older.log < active.log).map_err(|error| error.stopped())?;
+        }
         match Composed(iter::once((active.window(), active))).write_all(group, kept) {
             Err(stray @ Error::InvalidInput(_)) => return Err(stray),
             written => written.map_err(|error| self.take_back(active, error))?,
         }
 
-        head.is_full = active.pair.memtable.totals().memory >= self.options.memtable_bytes
-            || active.pair.wal.length() >= self.shape.log_bytes;
+        let fill = self.fill_of(active);
+        let steps = fill.saturating_sub(mem::replace(&mut head.fill, fill));
         (head.settled, head.setback) = (head.settled.max(kept.newest()), None);
         for ct in group.iter().map(Commit::ct) {
             head.high = head.high.max(ct.next());
             if ct == head.settled {
                 head.settled = ct.next();
             }
+        }
+        drop(guard);
+        if steps > 0 && self.options.background_threads {
+            self.pace(fill, steps);
         }
         Ok(())
     }
@@ -144,7 +157,7 @@ impl<R: Runtime> Shared<R> {
         if head.is_short && !only_deletes {
             return Err(self.dir.full());
         }
-        if head.is_full || head.log_length() >= space.log_limit() {
+        if head.is_full() || head.log_length() >= space.log_limit() {
             self.seal_if_settled(&mut head, kept)?;
         }
         if self.sealed_bytes(&head) >= space.log_limit() {
@@ -165,13 +178,37 @@ impl<R: Runtime> Shared<R> {
         Ok(head)
     }
 
-    fn start_pair(&self, head: &mut Head<R>) -> Result<()> {
+    /// Makes a log ahead of need, so that a rotation waits for no sync.
+    pub(super) fn prepare_spare(&self) -> Result<()> {
+        let mut spare = self.spare.lock();
+        if self.work.lock().spare.is_awaited() {
+            let made = self.new_pair();
+            self.work.lock().spare = Spare::Settled;
+            *spare = Some(made?);
+        }
+        Ok(())
+    }
+
+    /// An empty pair that the MANIFEST names, and whose window has yet to be set.
+    fn new_pair(&self) -> Result<Live<R>> {
         self.check_directory()?;
         let log = self.new_file_number();
         let location = FileId::Log(log).within(&self.dir);
         let file = self.cache.making_way(|| location.create());
         let wal = file.and_then(|file| PersistentJournal::start(file, self.options.durability));
         let wal = wal.inspect_err(|_| location.discard())?;
+        let pair = WalMemtable { wal, memtable: Map::expecting(self.options.memtable_bytes) };
+        let started = Some(Arc::new(Live { log, low: Timestamp::MAX, pair }));
+        let edit = Edit { started, ..Edit::default() };
+        self.record(&edit)?;
+        Ok(edit.started.and_then(Arc::into_inner).expect("nobody else has it"))
+    }
+
+    fn start_pair(&self, head: &mut Head<R>) -> Result<()> {
+        let mut spare = self.spare.lock();
+        let pair = spare.take().map_or_else(|| self.new_pair(), Ok)?;
+        self.work.lock().spare = Spare::NotAsked;
+        drop(spare);
         mirror!(timestamps_resume_above_recovered, {
             let levels = self.levels();
             let pairs = levels.live.iter().map(|live| live.pair.wal.high());
@@ -179,10 +216,9 @@ impl<R: Runtime> Shared<R> {
             let newest = highs.filter_map(|high| high.0.checked_sub(1)).map(Timestamp);
             propositions::timestamps_resume_above_recovered(head.low, newest)
         });
-        let pair = WalMemtable { wal, memtable: new_memtable(&self.options) };
-        let active = Arc::new(Live { log, low: head.low, pair });
-        self.install(&Edit { started: Some(active.clone()), ..Edit::default() })?;
-        (head.active, head.is_full) = (Some(active), false);
+        let active = Arc::new(Live { low: head.low, ..pair });
+        self.switch(&Edit { started: Some(active.clone()), ..Edit::default() });
+        (head.active, head.fill) = (Some(active), 0);
         Ok(())
     }
 
@@ -254,7 +290,15 @@ impl<R: Runtime> Shared<R> {
         if let Some(Error::ReadOnly) = head.refusal.replace(Error::Closed) {
             return Ok(());
         }
-        let sealed = self.check_failure().and_then(|()| self.seal(&mut head));
+        let mut sealed = self.check_failure().and_then(|()| self.seal(&mut head));
+        // A spare log goes the way of all others.
+        self.work.lock().spare = Spare::Settled;
+        let has_spare = self.spare.lock().is_some();
+        if has_spare {
+            sealed = sealed
+                .and_then(|()| self.start_pair(&mut head))
+                .and_then(|()| self.seal(&mut head));
+        }
         drop(head);
         let Err(error) = sealed.and_then(|()| self.wait_for_flushes()) else { return Ok(()) };
         let synced = self.sync_logs(|_| true).and_then(|()| self.check_failure());
@@ -278,10 +322,4 @@ impl<R: Runtime> Shared<R> {
     fn sealed_bytes(&self, head: &Head<R>) -> u64 {
         self.levels().log_bytes() - head.log_length()
     }
-}
-
-pub(super) fn new_memtable<R: Runtime>(options: &Options) -> Map<R> {
-    Map::with_shards(
-        (options.memtable_bytes / SHARD_BYTES).clamp(1, MAX_SHARDS).next_power_of_two(),
-    )
 }

@@ -18,8 +18,10 @@ use crate::{
     store::{Checkpoint, Snapshots},
 };
 
-/// How often the compactor looks at what the passing of time has changed.
-const TICK: Duration = Duration::from_secs(1);
+/// How often the compactor looks at what the passing of time has changed, and how often while nothing
+/// at all happens.
+const TICK: Duration = Duration::from_millis(250);
+const SLOW_TICK: Duration = Duration::from_secs(1);
 
 pub(super) type WorkGuard<'a, R> = Guard<'a, R, Work>;
 
@@ -72,19 +74,17 @@ impl<R: Runtime> Shared<R> {
         let (mut work, mut next_tick) = (self.work.lock(), R::now() + TICK);
         while !self.is_stopping() {
             if R::now() >= next_tick {
-                if role == Role::Compactor {
-                    drop(work);
-                    self.tick();
-                    work = self.work.lock();
-                }
-                next_tick = R::now() + TICK;
+                drop(work);
+                let is_stirring = role == Role::Compactor && self.tick();
+                next_tick = R::now() + if is_stirring { TICK } else { SLOW_TICK };
+                work = self.work.lock();
                 continue;
             }
             let (now, worked);
             now = R::now();
-            (work, worked) = self.try_any(work, &role.duties(), Some(now));
+            (work, worked) = self.try_any(work, role.duties(), Some(now));
             if !worked {
-                let retries = role.duties().into_iter().filter_map(|duty| work.retry_at(duty));
+                let retries = role.duties().iter().filter_map(|&duty| work.retry_at(duty));
                 let wake = retries.filter(|&at| at > now).fold(next_tick, Duration::min);
                 work = self.work_changed.wait_until(work, wake);
             }
@@ -122,7 +122,12 @@ impl<R: Runtime> Shared<R> {
                 let flush = move || self.flush(&oldest, &kept, is_thorough).map(|()| true);
                 return (self.perform(work, duty, Vec::new(), flush).0, true);
             }
-            Duty::Flush => Ok(None),
+            Duty::Prepare if work.spare.is_awaited() => {
+                drop(levels);
+                let prepare = || self.prepare_spare().map(|()| false);
+                return (self.perform(work, duty, Vec::new(), prepare).0, true);
+            }
+            Duty::Prepare | Duty::Flush => Ok(None),
             Duty::Merge => Ok(self.pick_merge(&work, &levels)),
             Duty::Compact => self.picking(&work, &levels, duty.role(), |picker| picker.pick(&kept)),
             Duty::Collect => {

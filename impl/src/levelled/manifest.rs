@@ -18,6 +18,7 @@ use crate::{
         coding::{Decoder, EffectRef, Encode},
         event::Record,
         header::{self, Header},
+        log_writer::Purpose,
         table::Summary,
     },
     mirror::mirror,
@@ -310,7 +311,7 @@ impl<R: Runtime> Manifest<R> {
         let (commit, id) = (self.transaction(entries.collect()), self.location.random()?);
         let replaced =
             PersistentJournal::replace(&self.location, id, Durability::Sync, |log, file| {
-                log.append(file, false, |out| encode_whole(&commit, out))?;
+                log.append(file, Purpose::Other, |out| encode_whole(&commit, out))?;
                 Ok(commit.ct().next())
             });
         let journal = replaced.inspect_err(|error| {

@@ -23,6 +23,7 @@ mod live;
 mod maintenance;
 mod manifest;
 mod output;
+mod pacing;
 mod picker;
 mod recovery;
 mod replay;
@@ -41,7 +42,7 @@ use std::{
 pub use audit::Salvaged;
 pub(crate) use audit::{damage_in, salvage};
 use cobbledb_spec::{KeyRange, Timestamp, Window};
-use levels::{Edit, Levels};
+use levels::{Edit, Levels, Live};
 use live::Head;
 use manifest::Manifest;
 pub use stats::{LevelStats, MinistoreStats, Stats};
@@ -49,7 +50,7 @@ use work::{Duty, Role, Work};
 
 use crate::{
     Error, Options, Result,
-    env::{Atomic, Claim, Condvar, Location, Mutex, Native, Runtime, RwLock},
+    env::{Atomic, Claim, Condvar, Location, Mutex, Native, ReadMostly, Runtime},
     mirror::mirror,
     options::Shape,
     store::{Commit, Cursor, Direction, Keeper, Snapshots, Store, Walk, checkpoint::Cache},
@@ -77,14 +78,18 @@ struct Shared<R: Runtime> {
     shape: Shape,
     cache: Arc<Cache>,
     head: Mutex<R, Head<R>>,
-    /// Held from choosing a new `levels` until it is in place, so that changes come one at a time.
+    /// A pair that the MANIFEST names already, for the next rotation. Logs are made under this lock, so
+    /// they are used in the order of their numbers.
+    spare: Mutex<R, Option<Live<R>>>,
     manifest: Mutex<R, Manifest<R>>,
+    /// Held from choosing a new `levels` until it is in place, so that changes come one at a time.
+    switching: Mutex<R, ()>,
     work: Mutex<R, Work>,
     work_changed: Condvar<R>,
     /// Set once the background threads are to stop, and once `work` has a failure. Written under `work`.
     is_stopping: Atomic<R>,
     has_failed: Atomic<R>,
-    levels: RwLock<R, Arc<Levels<R>>>,
+    levels: ReadMostly<R, Arc<Levels<R>>>,
 }
 
 impl Levelled {
@@ -135,6 +140,27 @@ impl<R: Runtime> Levelled<R> {
         setback.map_or(Ok(()), |error| Err(error.stopped()))
     }
 
+    /// [`Store::scan`], for a cursor that outlives this handle.
+    pub(crate) fn cursor(
+        &self,
+        range: &KeyRange,
+        direction: Direction,
+        window: Window,
+    ) -> Result<Box<dyn Cursor>> {
+        // No cursor reads the disk before its first move.
+        let (cursor, is_too_slow) = self.shared.levels.read(|levels| {
+            // Validation looks only at recent commits, and passes over most checkpoints.
+            (
+                levels.scan(range, direction, window),
+                window.low == Timestamp::MIN && levels.charge_scan(),
+            )
+        });
+        if is_too_slow {
+            self.shared.announce_work();
+        }
+        cursor
+    }
+
     pub(crate) fn tick(&self) {
         self.shared.tick();
         self.shared.catch_up();
@@ -143,7 +169,7 @@ impl<R: Runtime> Levelled<R> {
 
 impl<R: Runtime> Shared<R> {
     fn levels(&self) -> Arc<Levels<R>> {
-        self.levels.read().clone()
+        self.levels.read(Arc::clone)
     }
 
     fn check_directory(&self) -> Result<()> {
@@ -153,18 +179,24 @@ impl<R: Runtime> Shared<R> {
     /// Commits `edit` to the MANIFEST, switches to it, and deletes what it removes. Its new files
     /// must be synced already. If it fails, they go and all else stays as it was.
     fn install(&self, edit: &Edit<R>) -> Result<()> {
-        let synced = self.cache.making_way(|| self.dir.sync_dir());
-        synced.inspect_err(|_| edit.new_files().for_each(Location::discard))?;
-        let mut manifest = self.manifest.lock();
-        let before = self.levels();
-        let after = Arc::new(before.with(edit));
-        manifest.commit(edit)?;
-        *self.levels.write() = after;
-        drop(manifest);
-
+        self.record(edit)?;
+        self.switch(edit);
         edit.flushed.iter().for_each(|live| live.pair.wal.location().discard());
         edit.retired().for_each(|checkpoint| checkpoint.retire());
         Ok(())
+    }
+
+    fn record(&self, edit: &Edit<R>) -> Result<()> {
+        let synced = self.cache.making_way(|| self.dir.sync_dir());
+        synced.inspect_err(|_| edit.new_files().for_each(Location::discard))?;
+        self.manifest.lock().commit(edit)
+    }
+
+    fn switch(&self, edit: &Edit<R>) {
+        let switching = self.switching.lock();
+        let after = Arc::new(self.levels().with(edit));
+        let before = self.levels.write(|levels| mem::replace(levels, after));
+        drop((switching, before));
     }
 }
 
@@ -174,16 +206,16 @@ impl<R: Runtime> Store for Levelled<R> {
     }
 
     /// The paper's Algorithm 2.
+    #[inline]
     fn lookup(&self, key: &[u8], walk: &mut Walk) -> Result<()> {
-        let levels = self.shared.levels.read();
-        levels.in_memory().lookup_any(key, walk)?;
-        if walk.window().is_empty() {
-            return Ok(());
-        }
         // The lock is not held while the disk is read.
-        let pinned = Arc::clone(&levels);
-        drop(levels);
-        pinned.on_disk().lookup_any(key, walk)
+        let rest = self.shared.levels.read(|levels| {
+            levels.in_memory().lookup_any(key, walk)?;
+            let is_needed = |(window, _)| walk.concerns(window);
+            let goes_on = !walk.window().is_empty() && levels.on_disk().0.any(is_needed);
+            Ok::<_, Error>(goes_on.then(|| levels.clone()))
+        })?;
+        rest.map_or(Ok(()), |levels| levels.on_disk().lookup_any(key, walk))
     }
 
     fn scan(
@@ -192,12 +224,7 @@ impl<R: Runtime> Store for Levelled<R> {
         direction: Direction,
         window: Window,
     ) -> Result<Box<dyn Cursor + '_>> {
-        let levels = self.shared.levels();
-        // Validation looks only at recent commits, and passes over most checkpoints.
-        if window.low == Timestamp::MIN && levels.charge_scan() {
-            self.shared.announce_work();
-        }
-        levels.scan(range, direction, window)
+        self.cursor(range, direction, window)
     }
 
     fn high(&self) -> Timestamp {

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     Error, Options, Result,
-    env::{Atomic, Claim, Condvar, Location, Mutex, Runtime, RwLock, descriptor_limit},
+    env::{Atomic, Claim, Condvar, Location, Mutex, ReadMostly, Runtime, descriptor_limit},
     format::header,
     mirror::mirror,
     store::{Checkpoint, PersistentJournal, Snapshots, Store, WalMemtable, checkpoint::Cache},
@@ -74,12 +74,14 @@ pub(super) fn recover<R: Runtime>(dir: Location, options: Options) -> Result<(Sh
     let mut orphans = Vec::from_iter(files.into_iter().filter(|&file| !manifest.names(file)));
     let shared = Shared::<R> {
         head: Mutex::new(Head::new(high, options.read_only)),
+        spare: Mutex::new(None),
         manifest: Mutex::new(manifest),
+        switching: Mutex::new(()),
         work: Mutex::new(Work::new(kept.clone(), next_file)),
         work_changed: Condvar::new(),
         is_stopping: Atomic::new(0),
         has_failed: Atomic::new(0),
-        levels: RwLock::new(levels.clone()),
+        levels: ReadMostly::new(levels.clone()),
         dir,
         options,
         shape,
@@ -133,12 +135,14 @@ pub(super) fn check_directory<R: Runtime>(
 }
 
 /// The live level, and how much of each log is known to have been synced.
+type Loaded<R> = (Vec<Arc<Live<R>>>, Vec<u64>);
+
 pub(super) fn load_logs<R: Runtime>(
     dir: &Location,
     named: &Named,
     cache: &Cache,
     options: &Options,
-) -> Result<(Vec<Arc<Live<R>>>, Vec<u64>)> {
+) -> Result<Loaded<R>> {
     let open = |number| cache.making_way(|| FileId::Log(number).within(dir).open_named());
     let files = named.logs.iter().map(|log| open(log.number)).collect::<Result<Vec<_>>>()?;
     let stored = named.checkpoints.iter().map(|(_, checkpoint)| Checkpoint::high(checkpoint));

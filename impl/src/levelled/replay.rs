@@ -7,7 +7,7 @@ use std::{
 
 use cobbledb_spec::{Timestamp, Window, propositions};
 
-use super::{live::new_memtable, manifest::NamedLog};
+use super::manifest::NamedLog;
 use crate::{
     Options, Result,
     env::{Handle, Runtime},
@@ -52,7 +52,7 @@ pub(super) fn replay_logs<R: Runtime>(
     pins.rewind();
     let (mut replayed, mut high) = (Vec::new(), low);
     for (index, (&(named, file), &(ending, window))) in logs.iter().zip(&surveys).enumerate() {
-        let (memtable, low) = (new_memtable(options), high);
+        let (memtable, low) = (Map::expecting(options.memtable_bytes), high);
         let length = if index <= torn { ending.length } else { header::LEN };
         if let Some(window) = window.filter(|_| index <= torn) {
             if window.low < low.max(named.low) {

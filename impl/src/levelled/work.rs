@@ -20,6 +20,8 @@ pub(super) enum Role {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Duty {
+    /// Making the next log.
+    Prepare,
     Flush,
     /// Making fewer of the newest checkpoints in L0, when the compactor cannot get to them.
     Merge,
@@ -30,10 +32,10 @@ pub(super) enum Duty {
 
 impl Role {
     /// The most urgent first.
-    pub(super) fn duties(self) -> [Duty; 2] {
+    pub(super) fn duties(self) -> &'static [Duty] {
         match self {
-            Self::Flusher => [Duty::Flush, Duty::Merge],
-            Self::Compactor => [Duty::Compact, Duty::Collect],
+            Self::Flusher => &[Duty::Prepare, Duty::Flush, Duty::Merge],
+            Self::Compactor => &[Duty::Compact, Duty::Collect],
         }
     }
 }
@@ -55,13 +57,34 @@ pub(super) struct Work {
     pub(super) inputs: [Option<Vec<Checkpoint>>; 2],
     /// How many callers wait to compact something themselves.
     pub(super) callers: usize,
-    setbacks: [Option<Setback>; 4],
+    setbacks: [Option<Setback>; 5],
     /// How often someone has asked for all that failed to be tried again at once.
     pub(super) round: u64,
     /// After this nothing more is written, and so nothing is deleted, until the next open.
     pub(super) failure: Option<Error>,
+    pub(super) spare: Spare,
     pub(super) survey: Survey,
     pub(super) counts: Counts,
+}
+
+/// How things stand with the log for the next rotation.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Spare {
+    NotAsked,
+    Awaited,
+    /// It has been made, or else the rotation will make it.
+    Settled,
+}
+
+impl Spare {
+    /// Answers whether that is news.
+    pub(super) fn ask(&mut self) -> bool {
+        (*self == Self::NotAsked).then(|| *self = Self::Awaited).is_some()
+    }
+
+    pub(super) fn is_awaited(self) -> bool {
+        self == Self::Awaited
+    }
 }
 
 /// A failure that may pass.
@@ -93,6 +116,7 @@ impl Work {
             setbacks: Default::default(),
             round: 0,
             failure: None,
+            spare: Spare::NotAsked,
             survey: Survey::default(),
             counts: Counts::default(),
         }
@@ -109,7 +133,7 @@ impl Work {
     /// Callers come first, but while they wait for a long compaction, commits must not have to.
     pub(super) fn may_start(&self, duty: Duty) -> bool {
         let is_in_turn = self.callers == 0
-            || duty == Duty::Flush
+            || matches!(duty, Duty::Prepare | Duty::Flush)
             || duty == Duty::Merge && self.is_taken(Role::Compactor);
         is_in_turn && self.failure.is_none() && !self.is_taken(duty.role())
     }

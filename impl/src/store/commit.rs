@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use cobbledb_spec::{Effect, Timestamp, propositions};
 use smallvec::SmallVec;
 
-use super::effect;
+use super::{Durability, effect};
 use crate::mirror::mirror;
 
 /// A key in memory. Most need no allocation.
@@ -25,6 +25,8 @@ pub struct Commit {
     st: Timestamp,
     ct: Timestamp,
     pub(crate) updates: Arc<Updates>,
+    /// What it must have survived, if that is not up to the store.
+    pub(crate) durability: Option<Durability>,
 }
 
 impl Commit {
@@ -46,7 +48,13 @@ impl Commit {
 
     pub(crate) fn of(txn: TxnId, st: Timestamp, ct: Timestamp, updates: Arc<Updates>) -> Self {
         mirror!(snapshot_precedes_commit, propositions::snapshot_precedes_commit(st, ct));
-        Self { txn, st, ct, updates }
+        Self { txn, st, ct, updates, durability: None }
+    }
+
+    /// Whether it is to be synced, in a store whose durability is `usual`.
+    #[inline]
+    pub(crate) fn syncs(&self, usual: Durability) -> bool {
+        self.durability.unwrap_or(usual) == Durability::Sync
     }
 
     /// The transaction.

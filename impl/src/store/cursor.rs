@@ -2,10 +2,14 @@
 
 use std::{cmp::Ordering, ops::Bound};
 
-use cobbledb_spec::{KeyRange, Window};
+use cobbledb_spec::{KeyRange, Timestamp, Window};
+use smallvec::SmallVec;
 
 use super::Walk;
-use crate::Result;
+use crate::{
+    Result,
+    format::{coding::EffectRef, versions::VersionRef},
+};
 
 /// The order of a scan.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -25,6 +29,15 @@ impl Direction {
             Self::Reverse => b.cmp(a),
         }
     }
+
+    /// Takes the item of some ascending ones that a scan in this direction meets next.
+    #[inline]
+    pub(crate) fn take<I: DoubleEndedIterator>(self, items: &mut I) -> Option<I::Item> {
+        match self {
+            Self::Forward => items.next(),
+            Self::Reverse => items.next_back(),
+        }
+    }
 }
 
 /// A position among a store's keys, which starts before the first.
@@ -39,6 +52,47 @@ pub trait Cursor: Send {
 
     /// Feeds that key's versions to `walk`, as [`Store::lookup`](super::Store::lookup) would.
     fn feed(&mut self, walk: &mut Walk) -> Result<()>;
+
+    /// That key, and its newest version if that is at hand. Most reads need no more.
+    #[doc(hidden)]
+    fn peek(&self) -> (&[u8], Option<VersionRef<'_>>) {
+        (self.key(), None)
+    }
+
+    /// Moves to the next key, and tells what the snapshot `st` has there, if one look shows that.
+    #[doc(hidden)]
+    fn advance_in(&mut self, st: Timestamp) -> Result<Landing> {
+        if !self.advance()? {
+            return Ok(Landing::End);
+        }
+        let Some(newest) = self.peek().1 else { return Ok(Landing::Unknown) };
+        Ok(match newest.effect {
+            _ if newest.ct >= st => Landing::Unknown,
+            // No increment changes bytes, but a concurrent one outlives a delete.
+            EffectRef::Bytes(_) => Landing::Bytes,
+            EffectRef::Delete if newest.st == newest.ct => Landing::Nothing,
+            _ => Landing::Unknown,
+        })
+    }
+
+    /// The value, after [`Landing::Bytes`].
+    #[doc(hidden)]
+    fn bytes(&self) -> &[u8] {
+        match self.peek().1.map(|newest| newest.effect) {
+            Some(EffectRef::Bytes(bytes)) => bytes,
+            _ => unreachable!("it has landed on bytes"),
+        }
+    }
+}
+
+/// Where a move has taken a cursor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Landing {
+    Bytes,
+    Nothing,
+    /// It takes a walk to learn what the key holds.
+    Unknown,
+    End,
 }
 
 /// The bounds of `range`, in a form that `BTreeMap::range` accepts even if they are inverted.
@@ -75,14 +129,14 @@ pub(crate) struct Merge<'a> {
     sources: Vec<(Window, Box<dyn Cursor + 'a>)>,
     direction: Direction,
     /// The sources at the current key, newest first.
-    current: Vec<usize>,
+    current: SmallVec<[usize; 8]>,
     /// The sources at later keys. The nearest is last, and at one key the newest is.
-    waiting: Vec<usize>,
+    waiting: SmallVec<[usize; 8]>,
 }
 
 impl<'a> Merge<'a> {
     pub(crate) fn new(sources: Vec<(Window, Box<dyn Cursor + 'a>)>, direction: Direction) -> Self {
-        Self { current: (0..sources.len()).collect(), waiting: Vec::new(), sources, direction }
+        Self { current: (0..sources.len()).collect(), waiting: SmallVec::new(), sources, direction }
     }
 
     /// The sources that are at the current key, newest first.
@@ -102,15 +156,19 @@ impl<'a> Merge<'a> {
 
 impl Cursor for Merge<'_> {
     fn advance(&mut self) -> Result<bool> {
-        while let Some(source) = self.current.pop() {
-            if !self.sources[source].1.advance()? {
-                continue;
-            }
-            // Most keys come from the largest source, which then stays ahead of all the others.
-            let nearest = self.waiting.last().filter(|_| self.current.is_empty());
-            if nearest.is_some_and(|&nearest| self.compare(source, nearest).is_lt()) {
-                self.current.push(source);
+        // Most keys come from the largest source, which then stays ahead of all the others.
+        let mut has_moved = None;
+        if let [source] = self.current[..] {
+            let has_key = self.sources[source].1.advance()?;
+            if has_key && self.waiting.last().is_none_or(|&next| self.compare(source, next).is_lt())
+            {
                 return Ok(true);
+            }
+            has_moved = Some(has_key);
+        }
+        while let Some(source) = self.current.pop() {
+            if !has_moved.map_or_else(|| self.sources[source].1.advance(), Ok)? {
+                continue;
             }
             let is_later =
                 |&other: &usize| self.compare(other, source).then(other.cmp(&source)).is_gt();
@@ -137,5 +195,21 @@ impl Cursor for Merge<'_> {
             }
         }
         Ok(())
+    }
+
+    #[inline]
+    fn peek(&self) -> (&[u8], Option<VersionRef<'_>>) {
+        let (window, cursor) = &self.sources[self.current[0]];
+        let (key, newest) = cursor.peek();
+        // A walk would notice if a later source had a newer version, which only damage explains.
+        let is_newest = |newest: &VersionRef<'_>| {
+            let mut later = self.current[1..].iter().map(|&source| self.sources[source].0);
+            window.contains(newest.ct) && later.all(|window| window.high <= newest.ct)
+        };
+        (key, newest.filter(is_newest))
+    }
+
+    fn bytes(&self) -> &[u8] {
+        self.sources[self.current[0]].1.bytes()
     }
 }

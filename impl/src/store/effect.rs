@@ -2,6 +2,7 @@
 
 use cobbledb_spec::{Effect, Value, Version, propositions};
 
+use super::ValueRef;
 use crate::{
     format::{coding::EffectRef, versions::VersionRef},
     mirror::mirror,
@@ -68,9 +69,9 @@ pub(crate) fn sample_version(VersionRef { st, ct, effect }: VersionRef<'_>) -> V
     Version { st, ct, effect: sample_ref(effect) }
 }
 
-pub(crate) fn sample_value(value: &Value) -> Value {
+pub(crate) fn sample_value(value: ValueRef<'_>) -> Value {
     match value {
-        Value::Bytes(bytes) => bytes[..bytes.len().min(SAMPLE_BYTES)].into(),
-        Value::Counter(count) => Value::Counter(*count),
+        ValueRef::Bytes(bytes) => bytes[..bytes.len().min(SAMPLE_BYTES)].into(),
+        ValueRef::Counter(count) => Value::Counter(count),
     }
 }

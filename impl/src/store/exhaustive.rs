@@ -68,7 +68,7 @@ fn running_sums_read_the_same_whatever_the_order_of_arrival() {
         for first in 0..history.len() {
             let mut chain = Chain::default();
             for version in history[first..].iter().chain(history) {
-                chain.insert(version.clone(), &Snapshots::all(Timestamp::MIN));
+                chain.insert(version.into(), &Snapshots::all(Timestamp::MIN));
             }
             for st in (1..=6).map(Timestamp) {
                 let mut through_chain = Walk::at(st);
@@ -127,7 +127,10 @@ impl Slice<'_> {
         (folding.is_thorough, folding.batch_bytes) = (is_thorough, batch_bytes);
         let mut folded = Vec::new();
         if folding.advance().unwrap() {
-            let oldest = folding.take(|version| Ok(folded.insert(0, version)));
+            let oldest = folding.take(|version| {
+                folded.insert(0, version);
+                Ok(())
+            });
             folded.insert(0, oldest.unwrap());
         }
         [self.older, &folded, self.newer].concat()

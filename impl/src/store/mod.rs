@@ -38,7 +38,9 @@ mod journal;
 mod map;
 pub(crate) mod persistent_journal;
 mod persistent_map;
+pub(crate) mod shared_bytes;
 mod snapshots;
+pub(crate) mod value;
 mod wal_memtable;
 pub(crate) mod walk;
 
@@ -58,9 +60,12 @@ pub use journal::Journal;
 pub use map::Map;
 pub use persistent_journal::{Durability, PersistentJournal};
 pub use persistent_map::PersistentMap;
+pub(crate) use shared_bytes::SharedBytes;
 #[doc(hidden)]
 pub use snapshots::Keeper;
 pub use snapshots::Snapshots;
+pub(crate) use value::Found;
+pub(crate) use value::ValueRef;
 pub use wal_memtable::WalMemtable;
 pub use walk::Walk;
 

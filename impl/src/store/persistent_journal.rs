@@ -14,7 +14,7 @@ use crate::{
     format::{
         event::{self, Event, Record},
         log_reader::{Ending, read_log},
-        log_writer::LogWriter,
+        log_writer::{LogWriter, Purpose},
         versions::VersionRef,
     },
     mirror::mirror,
@@ -93,7 +93,8 @@ impl<R: Runtime> PersistentJournal<R> {
             let (mut running, mut high, mut copied) = (BTreeSet::new(), Timestamp::MIN, Ok(()));
             read_log(old, written, |payload| {
                 if copied.is_ok() && !payload.is_empty() {
-                    copied = writer.append(file, false, |out| out.extend_from_slice(payload));
+                    copied =
+                        writer.append(file, Purpose::Other, |out| out.extend_from_slice(payload));
                 }
                 event::decode(payload, |record| match record {
                     Record::Event(Event::Begin { txn, .. } | Event::Update { txn, .. }) => {
@@ -109,7 +110,7 @@ impl<R: Runtime> PersistentJournal<R> {
             })?;
             copied?;
             for txn in running {
-                writer.append(file, false, |out| Event::Abort { txn }.encode(out))?;
+                writer.append(file, Purpose::Other, |out| Event::Abort { txn }.encode(out))?;
             }
             Ok(high)
         })
@@ -179,10 +180,12 @@ impl<R: Runtime> PersistentJournal<R> {
     /// One frame, one write and at most one sync for the whole group.
     fn commit_as(&self, group: &[Commit], encode: impl Fn(&Commit, &mut Vec<u8>)) -> Result<()> {
         let Some(newest) = group.iter().map(Commit::ct).max() else { return Ok(()) };
-        let syncs = self.durability == Durability::Sync;
+        let syncs = group.iter().any(|commit| commit.syncs(self.durability));
+        let purpose = if syncs { Purpose::SyncedCommit } else { Purpose::BufferedCommit };
         let mut writer = self.writer.lock();
-        writer
-            .append(&self.file, syncs, |out| group.iter().for_each(|commit| encode(commit, out)))?;
+        writer.append(&self.file, purpose, |out| {
+            group.iter().for_each(|commit| encode(commit, out))
+        })?;
         self.high.set(self.high.get().max(newest.next().0));
         let length = writer.length();
         drop(writer);
@@ -193,16 +196,16 @@ impl<R: Runtime> PersistentJournal<R> {
                 error => error,
             })?;
         }
-        mirror!(
-            durable_before_visible,
-            newest < self.durable() || self.durability != Durability::Sync
-        );
+        mirror!(durable_before_visible, {
+            let mut synced = group.iter().filter(|commit| commit.syncs(self.durability));
+            synced.all(|commit| commit.ct() < self.durable())
+        });
         self.length.set(length);
         Ok(())
     }
 
     fn append(&self, event: Event<'_>) -> Result<()> {
-        self.writer.lock().append(&self.file, false, |out| event.encode(out))
+        self.writer.lock().append(&self.file, Purpose::Other, |out| event.encode(out))
     }
 
     /// Ends a log, as durably as its commits.

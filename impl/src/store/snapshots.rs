@@ -57,6 +57,7 @@ impl Snapshots {
         let retained = retained.min(newest);
         let mut pinned: SmallVec<_> = pinned.into_iter().filter(|&st| st < retained).collect();
         pinned.sort_unstable();
+        pinned.dedup();
         let pinned =
             if pinned.spilled() { Pinned::Many(pinned[..].into()) } else { Pinned::Few(pinned) };
         Self { pinned, retained, newest }

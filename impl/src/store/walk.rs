@@ -14,7 +14,7 @@
 
 use cobbledb_spec::{Effect, MergeRule, Timestamp, Value, Version, Window, valuation};
 
-use super::effect;
+use super::{Found, SharedBytes, effect, shared_bytes::Owner};
 use crate::{
     format::{coding::EffectRef, versions::VersionRef},
     mirror::{self, mirror},
@@ -36,7 +36,8 @@ pub struct Walk {
 #[derive(Debug)]
 enum Goal {
     Value {
-        base: Option<Effect>,
+        /// What the first assignment assigns.
+        base: Option<Option<Found>>,
         sum: Option<i64>,
     },
     Newest,
@@ -124,6 +125,16 @@ impl Walk {
 
     #[inline]
     pub(crate) fn feed_ref(&mut self, version: VersionRef<'_>) -> bool {
+        self.feed_shared(version, || None)
+    }
+
+    /// The same, for a version whose bytes may have an `owner` that can be held on to.
+    #[inline]
+    pub(crate) fn feed_shared(
+        &mut self,
+        version: VersionRef<'_>,
+        owner: impl FnOnce() -> Option<Owner>,
+    ) -> bool {
         let VersionRef { st, ct, effect } = version;
         if !self.bounds.contains(ct) {
             return ct >= self.bounds.high;
@@ -139,7 +150,11 @@ impl Walk {
                 *sum = Some(sum.unwrap_or(0).wrapping_add(amount));
             }
             (Goal::Value { base, .. }, assignment) => {
-                base.get_or_insert_with(|| assignment.to_effect());
+                base.get_or_insert_with(|| match assignment {
+                    EffectRef::Bytes(bytes) => Some(Found::Bytes(SharedBytes::new(bytes, owner))),
+                    EffectRef::Counter(count) => Some(Found::Counter(count)),
+                    _ => None,
+                });
                 self.horizon = self.horizon.max(st);
             }
             (Goal::Newest, _) => self.horizon = ct,
@@ -182,11 +197,19 @@ impl Walk {
     }
 
     /// The value that a walk from [`at`](Self::at) arrived at.
+    #[inline]
     pub fn into_value(self) -> Option<Value> {
+        self.into_found().map(Value::from)
+    }
+
+    #[inline]
+    pub(crate) fn into_found(self) -> Option<Found> {
         let Goal::Value { base, sum } = self.goal else { return None };
-        let mut value = if let Some(Effect::Assign(value)) = base { value } else { None };
-        if let Some(sum) = sum {
-            effect::add_to_value(&mut value, sum);
+        let mut value = base.flatten();
+        if let Some(sum) = sum
+            && let Found::Counter(count) = value.get_or_insert(Found::Counter(0))
+        {
+            *count = count.wrapping_add(sum);
         }
         mirror!(lookup_equals_valuation, {
             // The walk has passed over whatever lies below its horizon, so that must not matter.
@@ -194,7 +217,7 @@ impl Walk {
             let unmet = below.map(|ct| Version::new(ct, ct, Effect::Incr(1)));
             let versions = Vec::from_iter(self.met.iter().cloned().chain(unmet));
             self.met.len() > mirror::MAX_VERSIONS
-                || value.as_ref().map(effect::sample_value)
+                || value.as_ref().map(|found| effect::sample_value(found.as_ref()))
                     == valuation(&versions, self.bounds.high, MergeRule::ObservedReset)
         });
         value

@@ -1,6 +1,6 @@
 //! The transaction coordinator: one transaction's reads, updates and end.
 
-use std::{fmt, mem, sync::Arc, thread};
+use std::{fmt, mem, thread};
 
 use cobbledb_spec::{
     Effect, Isolation, KeyRange, Timestamp, Value,
@@ -10,21 +10,24 @@ use cobbledb_spec::{
 use super::{
     descriptor::Descriptor,
     keys::KeySet,
-    manager::Shared,
+    manager::{Handle, Shared},
+    pass::{Origin, OwnedSource, Source, View, read_through},
+    pins::Pin,
     queue::Refusal,
-    scan::{Scan, read_through},
+    scan::Scan,
 };
 use crate::{
     Result,
     env::{Mutex, Native, Runtime},
     limits::check_key,
     mirror::mirror,
-    store::{Key, Store, Updates},
+    store::{Durability, Found, Key, Store, Updates, Walk},
 };
 
 /// A running transaction on a store. Dropping it aborts it.
 pub struct Coordinator<S: Store, R: Runtime = Native> {
-    shared: Arc<Shared<S, R>>,
+    shared: Handle<S, R>,
+    pin: Pin,
     descriptor: Descriptor,
     /// Only a serializable transaction notes what it reads.
     reads: Option<Mutex<R, KeySet>>,
@@ -33,10 +36,24 @@ pub struct Coordinator<S: Store, R: Runtime = Native> {
 }
 
 impl<S: Store, R: Runtime> Coordinator<S, R> {
-    pub(super) fn new(shared: Arc<Shared<S, R>>, descriptor: Descriptor) -> Self {
-        let is_serializable = descriptor.isolation == Isolation::Serializable;
-        let reads = is_serializable.then(|| Mutex::new(KeySet::default()));
-        Self { shared, descriptor, reads, has_ended: false }
+    #[inline]
+    pub(super) fn new(shared: Handle<S, R>, pin: Pin, isolation: Isolation) -> Self {
+        let reads = (isolation == Isolation::Serializable).then(|| Mutex::new(KeySet::default()));
+        let descriptor = Descriptor::new(pin.txn, pin.st, isolation);
+        Self { shared, pin, descriptor, reads, has_ended: false }
+    }
+
+    #[inline]
+    fn shared(&self) -> &Shared<S, R> {
+        &self.shared
+    }
+
+    pub(crate) fn store(&self) -> &S {
+        &self.shared.store
+    }
+
+    pub(crate) fn source(&self) -> &dyn Source {
+        self.shared()
     }
 
     /// Its snapshot timestamp.
@@ -46,28 +63,63 @@ impl<S: Store, R: Runtime> Coordinator<S, R> {
 
     /// The value of `key` in its snapshot, with its own updates applied.
     pub fn read(&self, key: &[u8]) -> Result<Option<Value>> {
+        let read = || Ok(self.shared.store.read(key, self.snapshot())?.map(Found::from));
+        Ok(self.read_with(key, read)?.map(Value::from))
+    }
+
+    /// The same, without copying a large value.
+    #[inline]
+    pub(crate) fn find(&self, key: &[u8]) -> Result<Option<Found>> {
+        self.read_with(key, || {
+            let mut walk = Walk::at(self.snapshot());
+            self.shared.store.lookup(key, &mut walk).map(|()| walk.into_found())
+        })
+    }
+
+    #[inline]
+    fn read_with(
+        &self,
+        key: &[u8],
+        snapshot: impl FnOnce() -> Result<Option<Found>>,
+    ) -> Result<Option<Found>> {
         check_key(key)?;
         self.shared.check_open()?;
         if let Some(reads) = &self.reads {
             reads.lock().keys.insert(Key::from_slice(key));
         }
-        read_through(self.descriptor.updates.get(key), || {
-            self.shared.store.read(key, self.snapshot())
-        })
+        read_through(self.descriptor.updates.get(key), snapshot)
     }
 
     /// The entries of `range` as [`read`](Self::read) gives them, lazily and from either end.
     pub fn scan(&self, range: KeyRange) -> Scan<'_> {
+        Scan::new(self.view(range))
+    }
+
+    pub(crate) fn view(&self, range: KeyRange) -> View<'_> {
         if let Some(reads) = &self.reads {
             reads.lock().add_range(range.clone());
         }
-        let refusal = self.shared.check_open().err();
-        Scan::new(&*self.shared, &self.descriptor, range, refusal)
+        let (origin, refusal) = (Origin::Borrowed(self.source()), self.shared.check_open().err());
+        View { origin, st: self.snapshot(), updates: self.updates(), range, refusal }
+    }
+
+    /// A view of its snapshot alone, which keeps it running.
+    pub(crate) fn into_view(self, range: KeyRange) -> View<'static>
+    where
+        Self: OwnedSource + 'static,
+    {
+        static NO_UPDATES: Updates = Updates::new();
+        let (st, refusal) = (self.snapshot(), self.shared.check_open().err());
+        View { origin: Origin::Owned(Box::new(self)), st, updates: &NO_UPDATES, range, refusal }
+    }
+
+    pub(crate) fn set_durability(&mut self, durability: Durability) {
+        self.descriptor.durability = Some(durability);
     }
 
     /// Buffers an effect on `key`. After an error the transaction is as it was.
     pub fn update(&mut self, key: &[u8], effect: Effect) -> Result<()> {
-        let (Shared { store, queue, .. }, id) = (&*self.shared, self.descriptor.id);
+        let (Shared { store, queue, .. }, id) = (&***self.shared, self.descriptor.id);
         self.descriptor.update(key, effect, |effect| {
             queue.calls.note(id, Call::Update);
             store.update(id, key, effect)
@@ -77,7 +129,7 @@ impl<S: Store, R: Runtime> Coordinator<S, R> {
     /// Makes its updates durable and visible, and gives their commit timestamp. Without updates it
     /// always succeeds, and has no timestamp.
     pub fn commit(mut self) -> Result<Option<Timestamp>> {
-        self.finish(false)
+        self.finish(false, |_| ())
     }
 
     /// Discards its updates.
@@ -99,14 +151,20 @@ impl<S: Store, R: Runtime> Coordinator<S, R> {
     }
 
     /// Commits. Only its drop may follow, or after a conflict [`into_guarded`](Self::into_guarded).
-    pub(super) fn finish(&mut self, blind: bool) -> Result<Option<Timestamp>> {
+    ///
+    /// `leased` hears of its commit timestamp before any snapshot can have passed that.
+    pub(super) fn finish(
+        &mut self,
+        blind: bool,
+        leased: impl FnOnce(Timestamp),
+    ) -> Result<Option<Timestamp>> {
         if self.descriptor.updates.is_empty() {
             return Ok(None);
         }
         let reads = self.take_reads();
-        let Shared { store, queue, .. } = &*self.shared;
+        let Shared { store, queue, .. } = &***self.shared;
         self.has_ended = true;
-        match queue.commit(store, &mut self.descriptor, &reads, blind) {
+        match queue.commit(store, &mut self.descriptor, &reads, blind, leased) {
             Ok(ct) => {
                 mirror!(client_sees_own_commits, queue.timestamps.peek() > ct);
                 Ok(Some(ct))
@@ -135,7 +193,7 @@ impl<S: Store, R: Runtime> Drop for Coordinator<S, R> {
             propositions::transaction_is_well_formed(&calls.take(id)) || thread::panicking()
         );
         // Not before now: a fold must know of this snapshot until it can find the commit instead.
-        self.shared.queue.timestamps.unpin(self.descriptor.st);
+        self.shared.queue.timestamps.unpin(self.pin);
     }
 }
 

@@ -8,7 +8,7 @@ use crate::{
     Result,
     format::coding::EffectRef,
     limits::{MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, check_key, check_size},
-    store::{Key, TxnId, Updates, effect},
+    store::{Durability, Key, TxnId, Updates, effect},
 };
 
 /// What an update counts toward the transaction's limit, beside its key and value.
@@ -22,11 +22,13 @@ pub(super) struct Descriptor {
     pub(super) updates: Updates,
     /// The size of `updates`, as the limit counts it.
     pub(super) bytes: usize,
+    /// What its commit must have survived, if that is not up to the store.
+    pub(super) durability: Option<Durability>,
 }
 
 impl Descriptor {
     pub(super) fn new(id: TxnId, st: Timestamp, isolation: Isolation) -> Self {
-        Self { id, st, isolation, updates: Updates::new(), bytes: 0 }
+        Self { id, st, isolation, updates: Updates::new(), bytes: 0, durability: None }
     }
 
     /// Buffers `update` if it is within the limits and `announce` accepts it. Otherwise nothing

@@ -2,19 +2,23 @@
 
 use std::{fmt, ops::Range, sync::Arc};
 
-use cobbledb_spec::{Effect, Isolation, Timestamp, propositions::Call};
+use cobbledb_spec::{Effect, Isolation, Timestamp, Value, propositions::Call};
 
-use super::{Coordinator, descriptor::Descriptor, queue::Queue, scan::Source, turns::Turns};
+use super::{Coordinator, pass::Source, queue::Queue, turns::Turns};
 use crate::{
     Error, Result,
-    env::{Atomic, Native, Runtime},
+    env::{Atomic, Native, Padded, Runtime},
+    limits::check_isolation,
     store::{Direction, Snapshots, Store},
 };
 
 /// Runs transactions on a store, from any number of threads. Cheap to clone.
 ///
 /// A store has one manager at a time, and takes no commits from anyone else meanwhile.
-pub struct Manager<S, R: Runtime = Native>(pub(super) Arc<Shared<S, R>>);
+pub struct Manager<S, R: Runtime = Native>(Arc<[Handle<S, R>]>);
+
+/// Each shard of threads has its own, so that they do not all count references in one place.
+pub(super) type Handle<S, R> = Arc<Padded<Arc<Shared<S, R>>>>;
 
 pub(super) struct Shared<S, R: Runtime> {
     pub(super) store: S,
@@ -42,7 +46,14 @@ impl<S: Store, R: Runtime> Manager<S, R> {
         // One is skipped, so that the last snapshot of an earlier manager is not taken for ours.
         let queue = Queue::new(store.high().next(), retention, syncs);
         store.attach(Arc::downgrade(&queue.timestamps) as _);
-        Self(Arc::new(Shared { store, queue, turns: Turns::new(), is_closed: Atomic::new(0) }))
+        let shared =
+            Arc::new(Shared { store, queue, turns: Turns::new(), is_closed: Atomic::new(0) });
+        Self((0..R::shards()).map(|_| Arc::new(Padded(shared.clone()))).collect())
+    }
+
+    #[inline]
+    pub(super) fn shared(&self) -> &Shared<S, R> {
+        &self.0[R::shard()]
     }
 
     /// Begins a transaction that sees every commit acknowledged so far.
@@ -56,12 +67,14 @@ impl<S: Store, R: Runtime> Manager<S, R> {
     }
 
     fn begin_on(&self, st: Option<Timestamp>, isolation: Isolation) -> Result<Coordinator<S, R>> {
-        self.check_open()?;
-        let (id, st) = self.0.queue.timestamps.pin(st)?;
-        let began = self.0.store.begin(id, st);
-        began.inspect_err(|_| self.0.queue.timestamps.unpin(st))?;
-        self.0.queue.calls.note(id, Call::Begin);
-        Ok(Coordinator::new(self.0.clone(), Descriptor::new(id, st, isolation)))
+        let shared = &self.0[R::shard()];
+        shared.check_open()?;
+        check_isolation(isolation)?;
+        let pin = shared.queue.timestamps.pin(st)?;
+        let began = shared.store.begin(pin.txn, pin.st);
+        began.inspect_err(|_| shared.queue.timestamps.unpin(pin))?;
+        shared.queue.calls.note(pin.txn, Call::Begin);
+        Ok(Coordinator::new(shared.clone(), pin, isolation))
     }
 
     /// Commits one update as if its transaction began and ended in the same instant. It is never
@@ -69,45 +82,59 @@ impl<S: Store, R: Runtime> Manager<S, R> {
     pub fn apply(&self, key: &[u8], effect: Effect) -> Result<()> {
         let mut txn = self.begin(Isolation::Causal)?;
         txn.update(key, effect)?;
-        txn.finish(true).map(drop)
+        txn.finish(true, |_| ()).map(drop)
+    }
+
+    /// As [`apply`](Self::apply), and gives what the key holds just after that commit.
+    pub(crate) fn apply_and_read(&self, key: &[u8], effect: Effect) -> Result<Option<Value>> {
+        let (Shared { store, queue, .. }, mut after) = (self.shared(), None);
+        let mut txn = self.begin(Isolation::Causal)?;
+        txn.update(key, effect)?;
+        let committed = txn.finish(true, |ct| after = Some(queue.timestamps.pin_after(ct)));
+        let value = committed.and_then(|ct| {
+            let read = store.read(key, ct.expect("it has an update").next());
+            read.map_err(|error| Error::OutcomeUnknown(Arc::new(error)))
+        });
+        after.inspect(|&pin| queue.timestamps.unpin(pin));
+        value
     }
 
     /// Calls [`Store::flush`] with the snapshots that are kept.
     pub fn flush(&self) -> Result<()> {
         self.check_open()?;
-        self.0.store.flush(&self.kept())
+        self.shared().store.flush(&self.kept())
     }
 
     /// Calls [`Store::compact`] with the snapshots that are kept.
     pub fn compact(&self) -> Result<()> {
         self.check_open()?;
-        self.0.store.compact(&self.kept())
+        self.shared().store.compact(&self.kept())
     }
 
     /// Waits for the commits under way, refuses all later ones, and closes the store.
     pub fn close(&self) -> Result<()> {
-        self.0.is_closed.set(1);
-        self.0.queue.close();
-        self.0.store.close()
+        self.shared().is_closed.set(1);
+        self.shared().queue.close();
+        self.shared().store.close()
     }
 
     /// The store.
     pub fn store(&self) -> &S {
-        &self.0.store
+        &self.shared().store
     }
 
     /// The snapshots that are in use or can still be begun.
     pub fn kept(&self) -> Snapshots {
-        self.0.queue.timestamps.kept()
+        self.shared().queue.timestamps.kept()
     }
 
     /// How many commits there have been, and how many were refused.
     pub(crate) fn counts(&self) -> (u64, u64) {
-        self.0.queue.counts()
+        self.shared().queue.counts()
     }
 
     pub(crate) fn check_open(&self) -> Result<()> {
-        self.0.check_open()
+        self.shared().check_open()
     }
 }
 
@@ -139,6 +166,6 @@ impl<S, R: Runtime> Clone for Manager<S, R> {
 
 impl<S: fmt::Debug, R: Runtime> fmt::Debug for Manager<S, R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Manager").field(&self.0.store).finish()
+        f.debug_tuple("Manager").field(&self.0[0].store).finish()
     }
 }

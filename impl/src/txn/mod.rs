@@ -26,10 +26,13 @@
 mod calls;
 mod conflicts;
 mod coordinator;
+pub(crate) mod cursor;
 mod descriptor;
 mod gaps;
 mod keys;
 mod manager;
+pub(crate) mod pass;
+pub(crate) mod pins;
 mod queue;
 pub(crate) mod scan;
 pub(crate) mod timestamps;

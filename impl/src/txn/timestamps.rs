@@ -12,12 +12,14 @@
 use std::collections::VecDeque;
 
 use cobbledb_spec::{Timestamp, propositions};
+use smallvec::SmallVec;
 
+use super::pins::{Pin, Pins};
 use crate::{
     Error, Result,
-    env::{Atomic, Mutex, Native, Runtime},
+    env::{Atomic, Mutex, Native, Padded, Runtime},
     mirror::mirror,
-    store::{Keeper, Snapshots, TxnId},
+    store::{Keeper, Snapshots},
 };
 
 /// More pinned snapshots than this are not listed afresh for each commit.
@@ -25,9 +27,11 @@ const FEW_PINS: usize = 32;
 
 /// Issues snapshot and commit timestamps, and knows which snapshots are in use.
 pub struct TimestampGenerator<R: Runtime = Native> {
-    state: Mutex<R, State>,
-    /// A copy of `State::newest`, for those who wait for it to move.
-    newest: Atomic<R>,
+    /// It is locked before any pin is.
+    state: Padded<Mutex<R, State>>,
+    /// A copy of `State::newest`, for those who begin there or wait for it to move.
+    newest: Padded<Atomic<R>>,
+    pins: Pins<R>,
     first: Timestamp,
     retention: u64,
 }
@@ -36,9 +40,6 @@ struct State {
     newest: Timestamp,
     /// One for each timestamp from `newest` up that has been issued.
     leases: VecDeque<Lease>,
-    /// The snapshots of running transactions, ascending, with how many share each.
-    pins: VecDeque<(Timestamp, usize)>,
-    begun: u64,
     /// The last long list of kept snapshots, and up to which newest snapshot it is used again.
     listed: Option<(Snapshots, Timestamp)>,
 }
@@ -62,9 +63,9 @@ impl<R: Runtime> TimestampGenerator<R> {
     /// A generator that starts at `first`, and lets a snapshot be begun until it is `retention`
     /// commits old.
     pub fn new(first: Timestamp, retention: u64) -> Self {
-        let (leases, pins) = Default::default();
-        let state = State { newest: first, leases, pins, begun: 0, listed: None };
-        Self { state: Mutex::new(state), newest: Atomic::new(first.0), first, retention }
+        let state = State { newest: first, leases: VecDeque::new(), listed: None };
+        let (state, newest) = (Padded(Mutex::new(state)), Padded(Atomic::new(first.0)));
+        Self { state, newest, pins: Pins::new(), first, retention }
     }
 
     /// The newest snapshot.
@@ -77,7 +78,7 @@ impl<R: Runtime> TimestampGenerator<R> {
         let mut state = self.state.lock();
         let ct = Timestamp(state.newest.0 + state.leases.len() as u64);
         state.leases.push_back(Lease::Pending);
-        mirror!(no_inversion, propositions::no_inversion(ct, state.pins.back().map(|pin| pin.0)));
+        mirror!(no_inversion, propositions::no_inversion(ct, self.pins.ends()));
         ct
     }
 
@@ -106,60 +107,64 @@ impl<R: Runtime> TimestampGenerator<R> {
     }
 
     /// Keeps the snapshot `at`, or else the newest, for a new transaction until it is unpinned.
-    pub fn pin(&self, at: Option<Timestamp>) -> Result<(TxnId, Timestamp)> {
-        let mut state = self.state.lock();
+    #[inline]
+    pub fn pin(&self, at: Option<Timestamp>) -> Result<Pin> {
+        // A list that misses this pin is from before, so it keeps all from that newest snapshot up.
+        let Some(requested) = at else { return Ok(self.pins.add(|| self.peek())) };
+        let state = self.state.lock();
         let (newest, oldest) = (state.newest, self.retained(&state));
-        let requested = at.unwrap_or(newest);
-        match state.pins.binary_search_by_key(&requested, |pin| pin.0) {
-            Ok(index) => state.pins[index].1 += 1,
-            Err(_) if requested > newest => {
-                return Err(Error::SnapshotInFuture { requested, newest });
-            }
-            Err(_) if requested < oldest => {
-                return Err(Error::SnapshotTooOld { requested, oldest });
-            }
-            Err(index) => state.pins.insert(index, (requested, 1)),
+        if requested > newest {
+            Err(Error::SnapshotInFuture { requested, newest })
+        } else if requested < oldest && !self.pins.contains(requested) {
+            Err(Error::SnapshotTooOld { requested, oldest })
+        } else {
+            // It may have been unpinned just now, but no list has been made without it.
+            Ok(self.pins.add(|| requested))
         }
-        state.begun += 1;
-        Ok((TxnId(state.begun), requested))
+    }
+
+    /// Keeps the first snapshot that will see the commit at `ct`, whose lease has not ended.
+    pub(super) fn pin_after(&self, ct: Timestamp) -> Pin {
+        self.pins.add(|| ct.next())
     }
 
     /// Undoes one [`pin`](Self::pin).
-    pub fn unpin(&self, st: Timestamp) {
-        let mut state = self.state.lock();
-        let index = state.pins.partition_point(|pin| pin.0 < st);
-        state.pins[index].1 -= 1;
-        if state.pins[index].1 == 0 {
-            state.pins.remove(index);
-        }
+    #[inline]
+    pub fn unpin(&self, pin: Pin) {
+        self.pins.remove(pin);
     }
 
     /// The snapshots that must be kept.
     pub fn kept(&self) -> Snapshots {
-        self.list(&self.state.lock())
+        self.list(&self.state.lock()).0
     }
 
     /// The same or more, at a cost that does not grow with their number. A long list serves for an eighth
     /// as many commits as it has snapshots, so the versions that this keeps in excess are few as well.
     pub fn kept_roughly(&self) -> Snapshots {
         let state = &mut *self.state.lock();
-        let is_long = state.pins.len() > FEW_PINS;
-        state.listed.take_if(|(_, until)| !is_long || *until < state.newest);
-        if is_long && state.listed.is_none() {
-            let until = Timestamp(state.newest.0 + state.pins.len() as u64 / 8);
-            state.listed = Some((self.list(state), until));
+        state.listed.take_if(|(_, until)| *until < state.newest);
+        if let Some((kept, _)) = &state.listed {
+            return kept.as_of(state.newest);
         }
-        state.listed.as_ref().map_or_else(|| self.list(state), |(kept, _)| kept.as_of(state.newest))
+        let (kept, count) = self.list(state);
+        if count > FEW_PINS {
+            state.listed = Some((kept.clone(), Timestamp(state.newest.0 + count as u64 / 8)));
+        }
+        kept
     }
 
     /// The lowest snapshot that is in use, or else the newest.
     pub(super) fn oldest_pin(&self) -> Timestamp {
-        let state = self.state.lock();
-        state.pins.front().map_or(state.newest, |pin| pin.0)
+        self.pins.ends().fold(self.peek(), Timestamp::min)
     }
 
-    fn list(&self, state: &State) -> Snapshots {
-        Snapshots::new(state.pins.iter().map(|pin| pin.0), self.retained(state), state.newest)
+    /// Also gives the number of pins.
+    #[inline]
+    fn list(&self, state: &State) -> (Snapshots, usize) {
+        let mut pins = SmallVec::<[Timestamp; 16]>::new();
+        self.pins.list(&mut pins);
+        (Snapshots::new(pins.iter().copied(), self.retained(state), state.newest), pins.len())
     }
 
     fn retained(&self, state: &State) -> Timestamp {

@@ -86,7 +86,7 @@ impl<S: Store, R: Runtime> Attempts<'_, S, R> {
         if self.turns().count.get() > 0 {
             self.give_way(txn.updates());
         }
-        match txn.finish(false) {
+        match txn.finish(false, |_| ()) {
             Err(Error::Conflict) if self.deadline.is_none_or(|deadline| R::now() < deadline) => {}
             committed => return committed.map(|_| true),
         }
@@ -94,13 +94,13 @@ impl<S: Store, R: Runtime> Attempts<'_, S, R> {
             self.claim(txn.into_guarded(), took);
         }
         // The winner may still be pending, and would win again until it is visible.
-        self.manager.0.queue.settle();
+        self.manager.shared().queue.settle();
         self.began = Some(R::now());
         Ok(false)
     }
 
     fn turns(&self) -> &Turns<R> {
-        &self.manager.0.turns
+        &self.manager.shared().turns
     }
 
     fn give_way(&self, updates: &Updates) {
@@ -133,7 +133,7 @@ impl<S: Store, R: Runtime> Attempts<'_, S, R> {
     }
 
     fn replace_claim(&mut self, claim: Option<(KeySet, Duration)>) {
-        let turns = &self.manager.0.turns;
+        let turns = &self.manager.shared().turns;
         let mut claims = turns.claims.lock();
         claims.tickets += 1;
         let (ticket, thread) = (*self.ticket.get_or_insert(claims.tickets), thread::current().id());

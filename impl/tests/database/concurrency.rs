@@ -160,3 +160,18 @@ fn threads_that_retry_lose_no_update_and_one_call_forms_never_conflict() {
     assert_eq!(db.get_counter("n").unwrap(), Some(800 * 1001));
     assert!(db.stats().flushes > 0);
 }
+
+#[test]
+fn increments_that_race_each_get_their_own_sum() {
+    let (db, _dir) = crate::open_with(crate::small().background_threads(true));
+    let take = || Vec::from_iter((0..500).map(|_| db.incr_and_get("tickets", 1).unwrap()));
+    let mut sums = std::thread::scope(|scope| {
+        [(); 4].map(|()| scope.spawn(take)).map(|thread| thread.join().unwrap()).concat()
+    });
+    sums.sort_unstable();
+    assert!(sums.into_iter().eq(1..=2000));
+
+    db.put("name", "Ada").unwrap();
+    crate::assert_says(db.incr_and_get("name", 1), "counter");
+    assert_eq!(db.get("name").unwrap(), Some("Ada".into()));
+}

@@ -3,6 +3,7 @@
 mod ageing;
 mod calls;
 mod concurrency;
+mod cursors;
 mod damage;
 mod directory;
 mod formats;

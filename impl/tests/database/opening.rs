@@ -220,3 +220,29 @@ fn a_damaged_checkpoint_fails_a_backup_and_a_compaction_but_no_commit() {
     db.put("c", 1).unwrap();
     db.close().unwrap();
 }
+
+#[test]
+fn a_spare_log_is_used_in_turn_survives_a_kill_and_is_gone_after_a_close() {
+    let (db, dir) =
+        open_with(Options::new().memtable_bytes(1 << 20).durability(Durability::Buffered));
+    let logs = || {
+        let names = std::fs::read_dir(dir.path()).unwrap().map(|file| file.unwrap().path());
+        names.filter(|name| name.extension() == Some("wal".as_ref())).count()
+    };
+    for round in 0..2 {
+        (0..600).for_each(|n| db.put(format!("{round}/{n}"), crate::noise(n, 1000)).unwrap());
+        while logs() < 2 {
+            std::thread::yield_now();
+        }
+        assert_eq!(db.stats().live.ministores.len(), 1);
+        db.verify().unwrap();
+        if round == 0 {
+            let killed = crate::copy_of(dir.path());
+            assert_eq!(contents(&Db::open(killed.path()).unwrap()), contents(&db));
+            db.flush().unwrap();
+            assert_eq!(logs(), 1);
+        }
+    }
+    db.close().unwrap();
+    assert_eq!((logs(), contents(&Db::open(dir.path()).unwrap()).len()), (0, 1200));
+}

@@ -42,10 +42,10 @@ fn a_prefix_that_ends_in_ff_is_not_cut_short() {
 fn scans_from_both_ends_meet_and_match_a_sorted_map_across_all_levels() {
     let (db, _dir) = open_with(small());
     let mut random = fastrand::Rng::with_seed(1);
-    let key = |random: &mut fastrand::Rng| format!("key{}", random.u32(..1500)).into_bytes();
+    let key = |random: &mut fastrand::Rng| format!("key{}", random.u32(..3000)).into_bytes();
     let mut model = BTreeMap::<Vec<u8>, i64>::new();
     let mut most_levels = 0;
-    for _ in 0..120 {
+    for _ in 0..200 {
         let mut txn = db.begin().unwrap();
         for _ in 0..20 {
             let (key, n) = (key(&mut random), random.i64(-9..9));

@@ -190,3 +190,12 @@ fn closing_fails_every_other_handle_and_frees_the_directory() {
     assert_eq!(Db::open(dir.path()).unwrap().get("a").unwrap(), None);
     other.close().unwrap();
 }
+
+#[test]
+fn read_committed_is_not_on_offer() {
+    let (db, dir) = crate::open();
+    crate::assert_says(db.begin_with(Isolation::ReadCommitted), "cannot run at read_committed");
+    let options = cobbledb::Options::new().isolation(Isolation::ReadCommitted);
+    crate::assert_says(cobbledb::Db::open_with(dir.path().join("new"), options), "read_committed");
+    assert!(!dir.path().join("new").exists());
+}

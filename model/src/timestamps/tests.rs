@@ -106,7 +106,7 @@ mod conformance {
             let generator: TimestampGenerator = TimestampGenerator::new(Timestamp::MIN, 0);
             for (Action { client, step }, state) in path(protocol, seed) {
                 match step {
-                    Step::Begin(st) => assert_eq!(generator.pin(None).unwrap().1, st),
+                    Step::Begin(st) => assert_eq!(generator.pin(None).unwrap().st, st),
                     Step::Lease(ct) => assert_eq!(generator.next(), ct),
                     Step::End(ct) => {
                         let failed = state.transactions[state.latest(client)].failed;

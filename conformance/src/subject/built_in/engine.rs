@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use cobbledb::store::{Durability, Store};
 use cobbledb::txn::{Coordinator, Manager};
-use cobbledb::{Db, Scan, Timestamp, Transaction};
+use cobbledb::{Cursor, Db, Scan, Timestamp, Transaction};
 use cobbledb_spec::{Effect, Isolation, Key, KeyRange, Value};
 
 use crate::disk::Disk;
@@ -215,17 +215,31 @@ impl EngineTxn for Txn<'_> {
     }
 
     fn cursor(&self, _: u64, range: &KeyRange) -> SubjectResult<Box<dyn EngineCursor + '_>> {
-        Ok(Box::new(self.range(range.clone())))
+        let cursor =
+            if let Inner::Db(txn) = &self.inner { Some(txn.cursor(range.clone())) } else { None };
+        Ok(Box::new(Moves { scan: self.range(range.clone()), cursor }))
     }
 }
 
-impl EngineCursor for Scan<'_> {
+/// Only its first move shows which of the two is meant. Neither reads anything before that.
+struct Moves<'a> {
+    scan: Scan<'a>,
+    cursor: Option<Cursor<'a>>,
+}
+
+impl EngineCursor for Moves<'_> {
     fn go(&mut self, way: &Way) -> SubjectResult<Option<(Key, Value)>> {
-        match way {
-            Way::Front => Ok(self.next().transpose()?),
-            Way::Back => Ok(self.next_back().transpose()?),
-            _ => Err(SubjectError::failed("a scan is an iterator")),
-        }
+        let entry = match (way, &mut self.cursor) {
+            (Way::Front, _) => return Ok(self.scan.next().transpose()?),
+            (Way::Back, _) => return Ok(self.scan.next_back().transpose()?),
+            (Way::First, Some(cursor)) => cursor.first(),
+            (Way::Last, Some(cursor)) => cursor.last(),
+            (Way::Next, Some(cursor)) => cursor.next(),
+            (Way::Prev, Some(cursor)) => cursor.prev(),
+            (Way::Seek(key), Some(cursor)) => cursor.seek(key),
+            _ => return Err(SubjectError::failed("only `levelled` has cursors")),
+        }?;
+        Ok(entry.map(|(key, value)| (key.to_vec(), value.into())))
     }
 }
 

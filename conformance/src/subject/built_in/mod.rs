@@ -55,8 +55,9 @@ impl BuiltIn {
             Self::PersistentMap => &[Feature::Sync, Feature::SurvivesKill],
             _ => &[Feature::Sync, Feature::Persistent, Feature::SurvivesKill],
         };
-        let never =
-            [Feature::SingleWriter, Feature::DeleteRange, Feature::Cursors, Feature::Keyspaces];
+        let mut never = vec![Feature::SingleWriter, Feature::DeleteRange, Feature::Keyspaces];
+        // Only a database has cursors.
+        never.extend((self != Self::Levelled).then_some(Feature::Cursors));
         let has = |feature: &Feature| !never.contains(feature) && !lacks.contains(feature);
         Hello::new(self.name(), level)
             .with(Feature::ALL.iter().copied().filter(has).filter(|it| !it.is_about_the_disk()))

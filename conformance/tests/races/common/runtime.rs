@@ -2,7 +2,7 @@
 
 use std::{
     cell::Cell,
-    hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash},
+    hash::{BuildHasher, BuildHasherDefault, Hash, Hasher},
     panic,
     sync::Arc,
     thread,
@@ -21,8 +21,22 @@ impl Threads for Native {
     }
 }
 
+/// The number that a thread's id wraps, so that threads which start in turn get different shards.
 pub(crate) fn number(thread: impl Hash) -> u64 {
-    BuildHasherDefault::<DefaultHasher>::default().hash_one(thread)
+    #[derive(Default)]
+    struct Unwrap(u64);
+
+    impl Hasher for Unwrap {
+        fn write(&mut self, bytes: &[u8]) {
+            self.0 += bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte));
+        }
+
+        fn finish(&self) -> u64 {
+            self.0
+        }
+    }
+
+    BuildHasherDefault::<Unwrap>::default().hash_one(thread)
 }
 
 thread_local! {
@@ -54,7 +68,7 @@ pub(crate) fn together<R: Runtime, T: Send + 'static>(
 macro_rules! runtime {
     (
         $(#[$doc:meta])* $name:ident on $checker:ident,
-        spins: $spins:expr, stack: $stack:expr, ordering: $ordering:expr
+        shards: $shards:expr, spins: $spins:expr, stack: $stack:expr, ordering: $ordering:expr
     ) => {
         $(#[$doc])*
         pub(crate) struct $name;
@@ -84,6 +98,14 @@ macro_rules! runtime {
                 type Thread = thread::JoinHandle<()>;
 
                 const SPINS: u32 = $spins;
+
+                fn shards() -> usize {
+                    $shards
+                }
+
+                fn shard() -> usize {
+                    if $shards > 1 { Self::current() as usize % $shards } else { 0 }
+                }
 
                 fn pause() {
                     PAUSES.set(PAUSES.get() + 1);

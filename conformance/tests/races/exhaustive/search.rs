@@ -20,10 +20,14 @@ use crate::common::{
 const STACK: usize = 1 << 15;
 
 // One spin is enough: it may see the round end or not, and more would add only more of the same.
-runtime!(Loom on loom, spins: 1, stack: STACK, ordering: identity);
+runtime!(Loom on loom, shards: 1, spins: 1, stack: STACK, ordering: identity);
+runtime!(
+    /// Gives threads different shards of the pins and of each lock that readers take.
+    ShardedLoom on loom, shards: 2, spins: 1, stack: STACK, ordering: identity
+);
 runtime!(
     /// Makes every load and store relaxed.
-    RelaxedLoom on loom, spins: 1, stack: STACK, ordering: |_| Relaxed
+    RelaxedLoom on loom, shards: 1, spins: 1, stack: STACK, ordering: |_| Relaxed
 );
 
 /// How far a search goes.

@@ -25,7 +25,7 @@ pub(crate) const REPLAY: &str = "COBBLEDB_REPLAY";
 pub(crate) const FIRST_SEED: &str = "COBBLEDB_FIRST_SEED";
 const EXECUTIONS_PER_ROUND: usize = 10;
 
-runtime!(Shuttle on shuttle, spins: 2, stack: 1 << 21, ordering: identity);
+runtime!(Shuttle on shuttle, shards: 2, spins: 2, stack: 1 << 21, ordering: identity);
 
 /// Lets another thread run, without PCT taking it for a thread that has nothing to do.
 pub(crate) fn switch() {

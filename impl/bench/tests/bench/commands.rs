@@ -96,7 +96,7 @@ fn bad_input_gets_an_error_that_names_the_cause() {
         ("run --threads 0", "1 to 1024"),
         ("run --keys 0", "--keys"),
         ("run --workload load", "possible values"),
-        ("run --engine rocksdb", "cargo build --release --manifest-path"),
+        ("run --engine rocksdb", "impl/bench/peers/build"),
         ("compare", "COBBLEDB_BENCH_PEERS"),
         ("paper --questions rq2", "--without"),
         ("large --empty", "measures the load"),
@@ -118,7 +118,10 @@ fn each_command_of_the_manual_runs() {
     for command in commands {
         let (small, due) = match command.split(' ').next().unwrap() {
             "run" => ("--keys 100 --seconds 0.01", "\"ops_per_second\":"),
-            "compare" => ("--keys 100 --seconds 0.01 --rounds 1 --engines map", "no aborts: met"),
+            "compare" => (
+                "--keys 100 --seconds 0.01 --rounds 1 --engines map",
+                "| `ycsb_e`, buffered, 2 threads",
+            ),
             "large" => ("--keys 100 --seconds 0.01 --engines levelled", "| peak memory, MiB"),
             "counter-reads" => ("--increments 1000", "| held         | yes     | the old snapshot"),
             "soak" => ("--size 1000 --workloads queue", "| 10,000 "),

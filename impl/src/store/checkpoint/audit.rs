@@ -221,7 +221,7 @@ impl Cursor for Auditor<'_> {
         let Some(OpenFile { checkpoint, entries: Some(entries), .. }) = &self.file else {
             return Ok(());
         };
-        let fed = checkpoint.feed(entries.value(), walk, false);
+        let fed = checkpoint.feed(entries.block(), entries.value(), walk, false);
         fed.or_else(|error| self.findings.note(error, Some(only(entries.key()))))
     }
 }

@@ -7,7 +7,11 @@ use cobbledb_spec::KeyRange;
 use super::Checkpoint;
 use crate::{
     Result,
-    format::block::BlockCursor,
+    format::{
+        block::BlockCursor,
+        coding::Decoder,
+        versions::{Entry, VersionRef, decode_one},
+    },
     store::{Cursor, Direction, Walk},
 };
 
@@ -53,11 +57,11 @@ impl RunCursor {
     /// Loads the next block that can hold a key of the range.
     fn next_block(&mut self) -> Result<Option<BlockCursor>> {
         loop {
-            if let Some(block) = take(&mut self.blocks, self.direction) {
+            if let Some(block) = self.direction.take(&mut self.blocks) {
                 let block = self.run[self.checkpoint].block(block, self.uses_cache)?;
                 return Ok(Some(BlockCursor::new(block)));
             }
-            let Some(checkpoint) = take(&mut self.checkpoints, self.direction) else {
+            let Some(checkpoint) = self.direction.take(&mut self.checkpoints) else {
                 return Ok(None);
             };
             let index = &self.run[checkpoint].table()?.index;
@@ -88,13 +92,6 @@ impl RunCursor {
     }
 }
 
-fn take(range: &mut Range<usize>, direction: Direction) -> Option<usize> {
-    match direction {
-        Direction::Forward => range.next(),
-        Direction::Reverse => range.next_back(),
-    }
-}
-
 impl Cursor for RunCursor {
     fn advance(&mut self) -> Result<bool> {
         let mut landed = match (&mut self.entries, self.direction) {
@@ -119,7 +116,14 @@ impl Cursor for RunCursor {
     }
 
     fn feed(&mut self, walk: &mut Walk) -> Result<()> {
-        let entry = self.entries.as_ref().map_or(&[][..], BlockCursor::value);
-        self.run[self.checkpoint].feed(entry, walk, self.uses_cache)
+        let Some(entries) = &self.entries else { return Ok(()) };
+        self.run[self.checkpoint].feed(entries.block(), entries.value(), walk, self.uses_cache)
+    }
+
+    #[inline]
+    fn peek(&self) -> (&[u8], Option<VersionRef<'_>>) {
+        let entry = self.entries.as_ref().and_then(|entries| Entry::decode(entries.value()));
+        let Some(Entry::Versions(versions)) = entry else { return (self.key(), None) };
+        (self.key(), decode_one(&mut Decoder(versions)))
     }
 }

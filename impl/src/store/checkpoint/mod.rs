@@ -226,19 +226,25 @@ impl Checkpoint {
 
     /// Feeds `walk` from an entry of one of its blocks.
     #[inline]
-    fn feed(&self, entry: &[u8], walk: &mut Walk, uses_cache: bool) -> Result<()> {
+    fn feed(
+        &self,
+        block: &Arc<Block>,
+        entry: &[u8],
+        walk: &mut Walk,
+        uses_cache: bool,
+    ) -> Result<()> {
         match Entry::decode(entry) {
             Some(Entry::Pieces(pieces)) => self.feed_pieces(pieces, walk, uses_cache),
-            _ => self.feed_versions(entry, walk),
+            _ => self.feed_versions(block, entry, walk),
         }
     }
 
     #[inline]
-    fn feed_versions(&self, versions: &[u8], walk: &mut Walk) -> Result<()> {
+    fn feed_versions(&self, block: &Arc<Block>, versions: &[u8], walk: &mut Walk) -> Result<()> {
         let mut is_late = false;
         versions::decode(versions, |version| {
             is_late = walk.has_passed(version.ct);
-            !is_late && walk.feed_ref(version)
+            !is_late && walk.feed_shared(version, || Some(block.clone()))
         });
         if is_late { Err(self.out_of_order()) } else { Ok(()) }
     }
@@ -275,7 +281,8 @@ impl Store for Checkpoint {
         let Some(index) = table.may_hold(key).then(|| table.index.block_for(key)).flatten() else {
             return Ok(());
         };
-        self.block(index, true)?.get(key).map_or(Ok(()), |entry| self.feed(entry, walk, true))
+        let block = self.block(index, true)?;
+        block.get(key).map_or(Ok(()), |entry| self.feed(&block, entry, walk, true))
     }
 
     fn scan(

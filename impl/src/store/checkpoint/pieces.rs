@@ -45,7 +45,7 @@ impl Checkpoint {
                 }
                 None => {
                     let piece = self.piece(rest.start, uses_cache)?;
-                    self.feed_versions(piece.get(&[]).unwrap_or_default(), walk)?;
+                    self.feed_versions(&piece, piece.get(&[]).unwrap_or_default(), walk)?;
                     rest.start += 1;
                 }
             }

@@ -1,10 +1,11 @@
 //! The versions of a key that do not fit in its record.
 
-use std::mem;
+use std::{mem, sync::Arc};
 
 use cobbledb_spec::{Effect, Version};
 use smallvec::SmallVec;
 
+use super::record::MAX_PACKED_VALUE;
 use crate::{
     format::{coding::EffectRef, versions::VersionRef},
     mirror::{self, mirror},
@@ -19,42 +20,83 @@ const ALLOCATION_OVERHEAD: usize = 16;
 pub(crate) struct Chain(SmallVec<[Link; 2]>);
 
 struct Link {
+    /// It assigns no bytes if `large` has them.
     version: Version,
+    /// A value that readers share, and do not copy.
+    large: Option<Arc<Vec<u8>>>,
     /// How many increments in a row end here. Zero for an assignment.
     run: usize,
     /// Their sum.
     sum: i64,
 }
 
+impl Link {
+    #[inline]
+    fn new(mut version: VersionRef<'_>) -> Self {
+        let large = match &mut version.effect {
+            EffectRef::Bytes(bytes) if bytes.len() > MAX_PACKED_VALUE => Some(mem::take(bytes)),
+            _ => None,
+        };
+        Self {
+            version: version.to_version(),
+            large: large.map(|bytes| Arc::new(bytes.to_vec())),
+            run: 0,
+            sum: 0,
+        }
+    }
+
+    #[inline]
+    fn version(&self) -> VersionRef<'_> {
+        let version = VersionRef::from(&self.version);
+        self.large
+            .as_ref()
+            .map_or(version, |large| VersionRef { effect: EffectRef::Bytes(large), ..version })
+    }
+
+    #[inline]
+    fn heap_size(&self) -> usize {
+        match self.version().effect.value_len() {
+            0 => 0,
+            length => length + ALLOCATION_OVERHEAD,
+        }
+    }
+}
+
 impl Chain {
     /// Merges one version in, and gives the change in memory used.
-    pub(crate) fn insert(&mut self, version: Version, kept: &Snapshots) -> isize {
-        let mut growth = heap_size(&version) as isize;
+    #[inline]
+    pub(crate) fn insert(&mut self, version: VersionRef<'_>, kept: &Snapshots) -> isize {
         // Folding only when the allocation is full keeps the cost per version constant.
-        if self.0.len() == self.0.capacity() {
-            growth -= self.memory() as isize;
-            self.make_room(kept);
-            growth += self.memory() as isize;
-        }
-
+        let growth = if self.0.len() == self.0.capacity() { self.fold(kept) } else { 0 };
         let newer = self.0.iter().rev().take_while(|link| link.version.ct >= version.ct).count();
         let index = self.0.len() - newer;
         if newer > 0 && self.0[index].version.ct == version.ct {
-            return growth - heap_size(&version) as isize;
+            return growth;
         }
-        self.0.insert(index, Link { version, run: 0, sum: 0 });
+        self.0.insert(index, Link::new(version));
         self.add_up(index);
-        growth
+        growth + self.0[index].heap_size() as isize
     }
 
-    fn make_room(&mut self, kept: &Snapshots) {
+    /// Drops what no snapshot needs, leaves room for as many again, and gives the change in memory used.
+    pub(super) fn fold(&mut self, kept: &Snapshots) -> isize {
+        let before = self.memory() as isize;
+        let large =
+            self.0.iter_mut().filter_map(|link| Some((link.version.ct, link.large.take()?)));
+        let mut large = SmallVec::<[_; 2]>::from_iter(large).into_iter().peekable();
         let folded = fold(self.0.drain(..).rev().map(|link| link.version), kept);
-        self.0.extend(folded.into_iter().rev().map(|version| Link { version, run: 0, sum: 0 }));
+        // An assignment that survives a fold keeps its `ct`.
+        self.0.extend(folded.into_iter().rev().map(|version| {
+            while large.next_if(|(ct, _)| *ct < version.ct).is_some() {}
+            let large = large.next_if(|(ct, _)| *ct == version.ct).map(|(_, bytes)| bytes);
+            Link { version, large, run: 0, sum: 0 }
+        }));
         self.add_up(0);
         let wanted = 2 * self.0.len();
         if !(wanted..=2 * wanted).contains(&self.0.capacity()) {
             self.0.grow(wanted);
         }
+        self.memory() as isize - before
     }
 
     /// Brings the running sums from `start` on up to date.
@@ -72,11 +114,15 @@ impl Chain {
 
     /// Of a chain that is not empty.
     pub(super) fn newest(&self) -> VersionRef<'_> {
-        (&self.0[self.0.len() - 1].version).into()
+        self.0[self.0.len() - 1].version()
     }
 
-    /// Empties a chain that lies below every kept snapshot, and gives the one version that stands for
-    /// it and for the `older` one before it.
+    pub(super) fn has_large_value(&self) -> bool {
+        self.0.iter().any(|link| link.large.is_some())
+    }
+
+    /// Empties a chain of small values that lies below every kept snapshot, and gives the one version
+    /// that stands for it and for the `older` one before it.
     pub(super) fn take_folded(
         &mut self,
         older: Option<VersionRef<'_>>,
@@ -101,13 +147,13 @@ impl Chain {
             links = &links[..links.partition_point(|link| link.version.ct < high)];
         }
         while let Some(newest) = links.last() {
-            let mut version = VersionRef::from(&newest.version);
+            let mut version = newest.version();
             let mut count = 1;
             if newest.run > 1 && walk.wants_sums() {
                 let (sum, summed) = sum_of_run(&links[links.len() - newest.run..], walk);
                 (version.effect, count) = (EffectRef::Incr(sum), summed);
             }
-            if !walk.feed_ref(version) {
+            if !walk.feed_shared(version, || Some(newest.large.clone()?)) {
                 return false;
             }
             links = &links[..links.len() - count];
@@ -117,7 +163,7 @@ impl Chain {
 
     pub(super) fn memory(&self) -> usize {
         let links = self.0.capacity() * size_of::<Link>() + ALLOCATION_OVERHEAD;
-        let values: usize = self.0.iter().map(|link| heap_size(&link.version)).sum();
+        let values: usize = self.0.iter().map(Link::heap_size).sum();
         values + if self.0.spilled() { links } else { 0 }
     }
 }
@@ -147,13 +193,6 @@ fn sum_of_run(run: &[Link], walk: &Walk) -> (i64, usize) {
     (sum, summed.len())
 }
 
-fn heap_size(version: &Version) -> usize {
-    match EffectRef::from(&version.effect).value_len() {
-        0 => 0,
-        length => length + ALLOCATION_OVERHEAD,
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use cobbledb_spec::Timestamp;
@@ -161,7 +200,7 @@ mod tests {
     use super::*;
 
     fn insert(chain: &mut Chain, ct: u64, effect: Effect) -> isize {
-        chain.insert(Version::new(ct, ct, effect), &Snapshots::all(Timestamp::MIN))
+        chain.insert((&Version::new(ct, ct, effect)).into(), &Snapshots::all(Timestamp::MIN))
     }
 
     #[test]
@@ -198,7 +237,7 @@ mod tests {
             let mut chain = Chain::default();
             (1..=8).for_each(|ct| _ = insert(&mut chain, ct, Effect::DELETE));
             let kept = Snapshots::new(pinned, Timestamp(9), Timestamp(9));
-            chain.insert(Version::new(9, 9, Effect::DELETE), &kept);
+            chain.insert((&Version::new(9, 9, Effect::DELETE)).into(), &kept);
             assert_eq!(chain.0.capacity(), capacity);
         }
     }

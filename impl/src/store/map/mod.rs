@@ -1,28 +1,28 @@
 //! The map store: each key's versions, in memory.
 
 pub(super) mod chain;
-mod order;
+mod cursor;
+mod fences;
+mod index;
+mod page;
+mod pages;
+mod prefetch;
 mod record;
-mod shard;
-mod sorted;
+mod table;
 
-use std::{
-    fmt,
-    hash::{BuildHasher, Hasher},
-    ops::Deref,
-    sync::Arc,
-};
+use std::{fmt, sync::Arc};
 
 use cobbledb_spec::{KeyRange, Timestamp, Window, propositions};
-use foldhash::fast::RandomState;
-use order::{Order, OrderCursor};
-use shard::Shard;
-use sorted::SortedCursor;
+use cursor::PageCursor;
+use index::Index;
+use pages::Pages;
+use smallvec::SmallVec;
+use table::Table;
 
 use super::{Commit, Cursor, Direction, Snapshots, Store, Walk};
 use crate::{
     Error, Result,
-    env::{Mutex, Native, Runtime, RwLock},
+    env::{Native, ReadMostly, Runtime},
     format::{
         coding::EffectRef,
         versions::{VersionRef, widen},
@@ -32,39 +32,18 @@ use crate::{
 
 /// What a version takes in a log, beside its key and its value.
 const LOG_OVERHEAD: usize = 16;
+const MAX_PAGE_BYTES: usize = 8 << 10;
+/// How many versions a commit adds before it lets readers in.
+const BATCH: usize = 32;
 
 /// A store that maps each key to its versions. It ignores a transaction until that commits.
 ///
-/// Point reads and commits use a hash table. Keys are put in order only when a scan asks for it.
-pub struct Map<R: Runtime = Native>(Arc<Shared<R>>);
+/// Its keys lie in sorted pages, which scans read in place. A hash table leads straight to each.
+pub struct Map<R: Runtime = Native>(Arc<ReadMostly<R, State>>);
 
-/// `state` and `order` are locked before any shard, and never together.
-struct Shared<R: Runtime> {
-    hasher: RandomState,
-    /// A power of two of them.
-    shards: Box<[Aligned<RwLock<R, Shard>>]>,
-    state: Aligned<Mutex<R, State>>,
-    order: RwLock<R, Order>,
-}
-
-/// Keeps a lock off its neighbours' cache lines.
-#[repr(align(64))]
-struct Aligned<T>(T);
-
-impl<T> Deref for Aligned<T> {
-    type Target = T;
-
-    fn deref(&self) -> &T {
-        &self.0
-    }
-}
-
-#[derive(Default)]
 struct State {
+    table: Table,
     totals: Totals,
-    /// The least and the greatest key.
-    first: Vec<u8>,
-    last: Vec<u8>,
     /// Its window and its number of keys when it was sealed.
     sealed: Option<(Option<Window>, usize)>,
 }
@@ -88,39 +67,43 @@ impl Map {
 
 impl<R: Runtime> Default for Map<R> {
     fn default() -> Self {
-        Self::with_shards(1)
+        Self::expecting(1 << 20)
     }
 }
 
 impl<R: Runtime> Map<R> {
-    pub(crate) fn with_shards(shards: usize) -> Self {
-        Self(Arc::new(Shared {
-            hasher: RandomState::default(),
-            shards: (0..shards).map(|_| Aligned(RwLock::new(Shard::default()))).collect(),
-            state: Aligned(Mutex::new(State::default())),
-            order: RwLock::new(Order::default()),
-        }))
+    /// An empty map that is laid out for about this much memory.
+    pub(crate) fn expecting(bytes: usize) -> Self {
+        let index = Index::new((bytes >> 20).clamp(1, 1 << 10).next_power_of_two());
+        let pages = Pages::new((bytes / 32).clamp(128, MAX_PAGE_BYTES));
+        let state =
+            State { table: Table::new(index, pages), totals: Totals::default(), sealed: None };
+        Self(Arc::new(ReadMostly::new(state)))
     }
 
     pub(crate) fn totals(&self) -> Totals {
-        self.0.state.lock().totals
+        self.0.read(|state| Totals { memory: state.table.memory(), ..state.totals })
     }
 
     /// Its least and greatest key, which are empty if it has none.
     pub(crate) fn key_range(&self) -> (Vec<u8>, Vec<u8>) {
-        let state = self.0.state.lock();
-        (state.first.clone(), state.last.clone())
+        let first = |direction| {
+            let mut keys = PageCursor::new(self, &KeyRange::default(), direction);
+            if let Ok(true) = keys.advance() { keys.key().to_vec() } else { Vec::new() }
+        };
+        (first(Direction::Forward), first(Direction::Reverse))
     }
 
     /// Refuses all further commits.
     pub(crate) fn seal(&self) {
-        let State { totals, sealed, .. } = &mut *self.0.state.lock();
-        let now = (totals.window, totals.keys);
-        let when_sealed = sealed.get_or_insert(now);
-        mirror!(
-            sealed_store_never_changes,
-            propositions::sealed_store_never_changes(when_sealed, &now)
-        );
+        self.0.write(|State { totals, sealed, .. }| {
+            let now = (totals.window, totals.keys);
+            let when_sealed = sealed.get_or_insert(now);
+            mirror!(
+                sealed_store_never_changes,
+                propositions::sealed_store_never_changes(when_sealed, &now)
+            );
+        });
     }
 
     /// Merges in the `versions` of their keys. In a debug build, it gives how many can then be read.
@@ -129,59 +112,49 @@ impl<R: Runtime> Map<R> {
         versions: impl IntoIterator<Item = (&'a [u8], VersionRef<'a>)>,
         kept: &Snapshots,
     ) -> Result<usize> {
-        let State { totals, first, last, sealed } = &mut *self.0.state.lock();
-        if sealed.is_some() {
-            return Err(Error::ReadOnly);
-        }
-        let mut readable = 0;
-        for (key, version) in versions {
-            let (shard, hash) = self.0.shard(key);
-            let mut shard = shard.write();
-            totals.memory -= shard.memory;
-            let older = shard.insert(key, hash, version, kept);
-            totals.memory += shard.memory;
-            readable += usize::from(cfg!(debug_assertions) && shard.holds(key, hash, version.ct));
-            drop(shard);
-            totals.window = Some(widen(totals.window, version.ct));
-            let dead = older.into_iter().chain((version.effect == EffectRef::Delete).then_some(0));
-            totals.dead_bytes += dead.map(|value| LOG_OVERHEAD + key.len() + value).sum::<usize>();
-            if older.is_none() {
-                if totals.keys == 0 || *key < **first {
-                    key.clone_into(first);
+        let (mut versions, mut readable) = (versions.into_iter(), 0);
+        let mut batch = SmallVec::<[_; BATCH]>::new();
+        loop {
+            batch.extend(versions.by_ref().take(BATCH));
+            self.0.read(|state| state.table.prefetch(batch.iter().map(|&(key, _)| key)));
+            self.0.write(|State { table, totals, sealed }| {
+                if sealed.is_some() {
+                    return Err(Error::ReadOnly);
                 }
-                if *key > **last {
-                    key.clone_into(last);
+                for &(key, version) in &batch {
+                    let older = table.insert(key, version, kept);
+                    readable += usize::from(cfg!(debug_assertions) && table.holds(key, version.ct));
+                    totals.count(key, version, older);
                 }
-                totals.keys += 1;
+                Ok(())
+            })?;
+            if batch.len() < BATCH {
+                return Ok(readable);
             }
+            batch.clear();
         }
-        Ok(readable)
     }
 
     /// [`Store::scan`], for a cursor that outlives this handle.
     pub(crate) fn cursor(&self, range: &KeyRange, direction: Direction) -> Box<dyn Cursor> {
-        Box::new(OrderCursor::new(self.0.clone(), range, direction))
+        Box::new(PageCursor::new(self, range, direction))
     }
 
-    /// A faster cursor over all keys, forward. It seals the map.
+    /// A cursor over all keys, forward. It seals the map.
     pub(crate) fn sorted(&self) -> Box<dyn Cursor> {
         self.seal();
-        Box::new(SortedCursor::new(self.0.clone()))
+        self.cursor(&KeyRange::default(), Direction::Forward)
     }
 }
 
-impl<R: Runtime> Shared<R> {
+impl Totals {
+    /// Takes note of a version. `older` is the length of the key's last value, unless the key is new.
     #[inline]
-    fn shard(&self, key: &[u8]) -> (&RwLock<R, Shard>, u32) {
-        let mut hasher = self.hasher.build_hasher();
-        hasher.write(key);
-        let hash = hasher.finish();
-        (&self.shards[(hash >> 32) as usize & (self.shards.len() - 1)], hash as u32)
-    }
-
-    fn lookup(&self, key: &[u8], walk: &mut Walk) {
-        let (shard, hash) = self.shard(key);
-        shard.read().lookup(key, hash, walk);
+    fn count(&mut self, key: &[u8], version: VersionRef<'_>, older: Option<usize>) {
+        self.window = Some(widen(self.window, version.ct));
+        self.keys += usize::from(older.is_none());
+        let dead = older.into_iter().chain((version.effect == EffectRef::Delete).then_some(0));
+        self.dead_bytes += dead.map(|value| LOG_OVERHEAD + key.len() + value).sum::<usize>();
     }
 }
 
@@ -201,8 +174,9 @@ impl<R: Runtime> Store for Map<R> {
         Ok(())
     }
 
+    #[inline]
     fn lookup(&self, key: &[u8], walk: &mut Walk) -> Result<()> {
-        self.0.lookup(key, walk);
+        self.0.read(|state| state.table.lookup(key, walk));
         Ok(())
     }
 

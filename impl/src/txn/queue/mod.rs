@@ -26,7 +26,7 @@ use crate::{
     Error, Result,
     env::{Atomic, Condvar, Guard, Mutex, Runtime},
     mirror::mirror,
-    store::{Commit, Direction, Store},
+    store::{Commit, Direction, Durability, Store},
 };
 
 /// How many published commits, of how many bytes, stay at hand for validation.
@@ -48,9 +48,8 @@ pub(super) struct Queue<R: Runtime> {
     round_ended: Condvar<R>,
     /// Above every commit in `State::refused`. It is raised before the snapshot passes that commit.
     refused_below: Atomic<R>,
-    /// Whether the store syncs. A round then takes so long that followers sleep at once, and that it
-    /// pays for a leader to wait for company.
-    syncs: bool,
+    /// The durability of a commit that names none.
+    usual: Durability,
 }
 
 struct State {
@@ -63,6 +62,9 @@ struct State {
     /// From where those who are validating against the store will need the commits.
     holds: Vec<Timestamp>,
     is_led: bool,
+    /// Whether this round syncs. It then takes so long that followers sleep at once, and that it pays for
+    /// a leader to wait for company.
+    syncs: bool,
     /// How many commits were under way when the last round ended, and until when to wait for as many.
     committers: u64,
     company_until: Duration,
@@ -143,6 +145,7 @@ impl<R: Runtime> Queue<R> {
             taken: first,
             holds: Vec::new(),
             is_led: false,
+            syncs,
             committers: 0,
             company_until: Duration::ZERO,
             busy_until: Duration::ZERO,
@@ -162,7 +165,7 @@ impl<R: Runtime> Queue<R> {
             round: Atomic::new(0),
             round_ended: Condvar::new(),
             refused_below: Atomic::new(0),
-            syncs,
+            usual: if syncs { Durability::Sync } else { Durability::Buffered },
         }
     }
 
@@ -175,14 +178,18 @@ impl<R: Runtime> Queue<R> {
         txn: &mut Descriptor,
         reads: &KeySet,
         blind: bool,
+        leased: impl FnOnce(Timestamp),
     ) -> Result<Timestamp, Refusal> {
         let mut state = self.validate(store, Guarded { txn, reads }).map_err(Refusal::Aborted)?;
         let ct = self.timestamps.next();
         mirror!(commit_timestamps_are_unique, ct == state.next());
+        leased(ct);
         // Validation has shown that no update of its keys is concurrent with it.
         let st = if blind || txn.isolation != Isolation::Causal { ct } else { txn.st };
         state.gaps.cut(&txn.updates, ct);
-        let commit = Commit::of(txn.id, st, ct, Arc::new(mem::take(&mut txn.updates)));
+        let mut commit = Commit::of(txn.id, st, ct, Arc::new(mem::take(&mut txn.updates)));
+        commit.durability = txn.durability;
+        let syncs = commit.syncs(self.usual);
         state.commits.push_back((commit, txn.bytes));
         state.bytes += txn.bytes;
 
@@ -195,7 +202,7 @@ impl<R: Runtime> Queue<R> {
                 Some(failure) if ct < state.taken => return Err(Refusal::Failed(failure.clone())),
                 Some(failure) => return Err(Refusal::Aborted(failure.stopped())),
                 None if state.is_led => self.wait_for_round(state),
-                None => self.lead(store, state),
+                None => self.lead(store, state, syncs),
             }
             if self.timestamps.peek() > ct && self.refused_below.get() <= ct.0 {
                 return Ok(ct);
@@ -204,9 +211,9 @@ impl<R: Runtime> Queue<R> {
         }
     }
 
-    fn lead<'a>(&'a self, store: &impl Store, mut state: Guard<'a, R, State>) {
-        state.is_led = true;
-        if self.syncs {
+    fn lead<'a>(&'a self, store: &impl Store, mut state: Guard<'a, R, State>, syncs: bool) {
+        (state.is_led, state.syncs) = (true, syncs);
+        if syncs {
             state = self.wait_for_company(state);
         }
         let (mut group, mut size) = (SmallVec::<[Commit; 8]>::new(), 0);
@@ -248,7 +255,7 @@ impl<R: Runtime> Queue<R> {
         let trimmed = state.trim(self.timestamps.peek());
         state.is_led = false;
         self.round.set(self.round.get() + 1);
-        if self.syncs {
+        if syncs {
             (state.committers, state.company_until) = (led + state.waiting(), R::now() + PATIENCE);
         }
         let has_sleepers = mem::take(&mut state.has_sleepers);

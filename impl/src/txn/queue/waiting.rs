@@ -37,7 +37,7 @@ impl<R: Runtime> Queue<R> {
     /// Returns once the round has ended, or perhaps sooner.
     pub(super) fn wait_for_round<'a>(&'a self, mut state: Guard<'a, R, State>) {
         // A buffered write is over in far less time than it takes to sleep and be woken.
-        if R::SPINS > 0 && !self.syncs && !state.has_sleepers {
+        if R::SPINS > 0 && !state.syncs && !state.has_sleepers {
             let round = self.round.get();
             drop(state);
             let deadline = R::now() + PATIENCE;

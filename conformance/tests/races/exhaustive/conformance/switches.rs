@@ -14,7 +14,7 @@ use crate::{
     },
     exhaustive::{
         scenario::{PATH, Scenario, disk},
-        search::{Bound, Loom, assert_wrong_read, check, explore},
+        search::{Bound, Loom, ShardedLoom, assert_wrong_read, check, explore},
         stores::{self, Kind},
     },
 };
@@ -44,6 +44,14 @@ fn check_and_plant(scenario: Scenario) {
 #[test]
 fn a_read_meets_each_version_once_across_a_rotation() {
     check_and_plant(reading_during(apply("x", Incr(2)), vec![apply("x", Incr(1))]));
+}
+
+#[test]
+fn a_reader_in_another_shard_meets_each_version_once() {
+    for kind in [Kind::Map, Kind::Levelled] {
+        let scenario = reading_during(apply("x", Incr(2)), vec![apply("x", Incr(1))]);
+        check(Bound::preemptions(2), move || scenario.on::<ShardedLoom>(kind));
+    }
 }
 
 #[test]

@@ -7,7 +7,7 @@ use cobbledb_spec::propositions;
 
 use crate::{
     common::{Reached, generator, runtime::together},
-    exhaustive::search::{Bound, Loom, check},
+    exhaustive::search::{Bound, Loom, ShardedLoom, check},
 };
 
 type Generator = TimestampGenerator<Loom>;
@@ -51,15 +51,15 @@ fn every_lease_ends_and_the_snapshot_stops_at_a_failed_one() {
 fn a_snapshot_that_was_let_go_cannot_be_begun() {
     const OLD: Timestamp = Timestamp(1);
     let reached = check(Bound::NONE, || {
-        let generator = Generator::new(OLD, 0);
-        generator.pin(None).unwrap();
+        let generator = TimestampGenerator::<ShardedLoom>::new(OLD, 0);
+        let pin = generator.pin(None).unwrap();
         generator.end_commits([generator.next()], true);
 
         let answers = together::<Loom, _>(3, move |index| match index {
             0 => Some(("begun", generator.pin(Some(OLD)).is_ok())),
             1 => Some(("let go", generator.kept().oldest() > OLD)),
             _ => {
-                generator.unpin(OLD);
+                generator.unpin(pin);
                 None
             }
         });
@@ -69,4 +69,26 @@ fn a_snapshot_that_was_let_go_cannot_be_begun() {
         Ok(reached)
     });
     reached.expect(&["begun", "let go"]);
+}
+
+/// A new transaction pins its snapshot without the generator's lock.
+#[test]
+fn the_kept_snapshots_hold_one_that_is_being_begun() {
+    let reached = check(Bound::NONE, || {
+        let generator = TimestampGenerator::<ShardedLoom>::new(Timestamp(1), 0);
+        let answers = together::<Loom, _>(3, move |index| match index {
+            0 => {
+                generator.end_commits([generator.next()], true);
+                generator.kept_roughly().oldest()
+            }
+            _ => generator.pin(None).unwrap().st,
+        });
+        let oldest_kept = answers[0];
+        assert!(answers[1..].iter().all(|&st| st >= oldest_kept), "{answers:?}");
+        let mut reached = Reached::default();
+        reached.note("begun before the commit", oldest_kept == Timestamp(1));
+        reached.note("begun after it", oldest_kept == Timestamp(2));
+        Ok(reached)
+    });
+    reached.expect(&["begun before the commit", "begun after it"]);
 }

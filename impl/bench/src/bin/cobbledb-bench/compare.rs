@@ -1,4 +1,4 @@
-//! `compare`: the levelled store against its peers, at the points that have targets.
+//! `compare`: the levelled store against its peers.
 
 use std::{path::PathBuf, time::Duration};
 
@@ -10,12 +10,12 @@ use cobbledb_bench::{
 
 use crate::{
     flags, process,
-    summary::{Spread, in_turns, progress, row, show, table, verdict},
+    summary::{Spread, in_turns, progress, row, show, table},
 };
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// What to measure, separated by commas [default: all but YCSB]
+    /// What to measure, separated by commas [default: all but YCSB A, B, D and F on one thread]
     #[arg(long, value_delimiter = ',')]
     points: Vec<Point>,
     /// The engines to set against the levelled store [default: every peer]
@@ -39,7 +39,7 @@ pub(crate) struct Args {
 }
 
 /// A workload, buffered and on one thread unless the name says otherwise.
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Point {
     Txn,
     TxnIncrements,
@@ -54,49 +54,48 @@ enum Point {
     OldReads,
     YcsbA,
     YcsbB,
+    #[value(name = "ycsb-b-2")]
+    YcsbB2,
     YcsbC,
+    #[value(name = "ycsb-c-2")]
+    YcsbC2,
     YcsbD,
     YcsbE,
+    #[value(name = "ycsb-e-2")]
+    YcsbE2,
     YcsbF,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Target {
-    /// This multiple of the fastest peer's throughput.
-    TimesFastest(f64),
-    NoAborts,
-    /// This share of the operations that the levelled store attempts on `txn`.
-    ShareOfTxn(f64),
-    None,
-}
-
 impl Point {
-    fn definition(self) -> (Workload, Durability, usize, Target) {
-        use {Durability::*, Target::*, Workload::*};
+    fn definition(self) -> (Workload, Durability, usize) {
+        use {Durability::*, Workload::*};
         match self {
-            Self::Txn => (Txn, Buffered, 1, TimesFastest(3.0)),
-            Self::TxnIncrements => (TxnIncrements, Buffered, 1, TimesFastest(3.0)),
-            Self::Txn8 => (Txn, Buffered, 8, TimesFastest(2.5)),
-            Self::TxnSync => (Txn, Sync, 1, TimesFastest(1.1)),
-            Self::TxnSync8 => (Txn, Sync, 8, TimesFastest(1.3)),
-            Self::Counters => (Counters, Buffered, 1, TimesFastest(3.0)),
-            Self::Counters8 => (Counters, Buffered, 8, NoAborts),
-            Self::OldReads => (OldReads, Buffered, 1, ShareOfTxn(0.8)),
-            Self::YcsbA => (YcsbA, Buffered, 1, None),
-            Self::YcsbB => (YcsbB, Buffered, 1, None),
-            Self::YcsbC => (YcsbC, Buffered, 1, None),
-            Self::YcsbD => (YcsbD, Buffered, 1, None),
-            Self::YcsbE => (YcsbE, Buffered, 1, None),
-            Self::YcsbF => (YcsbF, Buffered, 1, None),
+            Self::Txn => (Txn, Buffered, 1),
+            Self::TxnIncrements => (TxnIncrements, Buffered, 1),
+            Self::Txn8 => (Txn, Buffered, 8),
+            Self::TxnSync => (Txn, Sync, 1),
+            Self::TxnSync8 => (Txn, Sync, 8),
+            Self::Counters => (Counters, Buffered, 1),
+            Self::Counters8 => (Counters, Buffered, 8),
+            Self::OldReads => (OldReads, Buffered, 1),
+            Self::YcsbA => (YcsbA, Buffered, 1),
+            Self::YcsbB => (YcsbB, Buffered, 1),
+            Self::YcsbB2 => (YcsbB, Buffered, 2),
+            Self::YcsbC => (YcsbC, Buffered, 1),
+            Self::YcsbC2 => (YcsbC, Buffered, 2),
+            Self::YcsbD => (YcsbD, Buffered, 1),
+            Self::YcsbE => (YcsbE, Buffered, 1),
+            Self::YcsbE2 => (YcsbE, Buffered, 2),
+            Self::YcsbF => (YcsbF, Buffered, 1),
         }
     }
 
-    fn target(self) -> Target {
-        self.definition().3
+    fn is_default(self) -> bool {
+        !matches!(self, Self::YcsbA | Self::YcsbB | Self::YcsbD | Self::YcsbF)
     }
 
     fn title(self) -> String {
-        let (workload, durability, threads, _) = self.definition();
+        let (workload, durability, threads) = self.definition();
         format!(
             "`{}`, {}, {}",
             name_of(&workload),
@@ -114,7 +113,7 @@ struct Contender {
 impl Args {
     /// Ours, and then those that it is set against.
     fn contenders(&self, point: Point) -> Vec<Contender> {
-        let (workload, durability, threads, target) = point.definition();
+        let (workload, durability, threads) = point.definition();
         let settings =
             Settings { durability, keys: self.keys, dir: self.dir.clone(), ..Settings::default() };
         let phase = Phase::new(workload, threads, Limit::Time(self.seconds));
@@ -123,12 +122,12 @@ impl Args {
             job: Job::new(engine, settings.clone(), phase),
         };
         let mut all = vec![contender(EngineName::Levelled, "")];
-        let engines = match target {
-            Target::NoAborts => &[][..],
-            Target::ShareOfTxn(_) => {
+        let engines = match point {
+            // No peer can begin at an older snapshot.
+            Point::OldReads => {
                 all.push(contender(EngineName::Levelled, " on `txn`"));
                 all[1].job.phases[0].workload = Workload::Txn;
-                &[]
+                &[][..]
             }
             _ if self.engines.is_empty() => &EngineName::PEERS,
             _ => &self.engines,
@@ -154,14 +153,13 @@ impl Args {
 pub(crate) fn run(mut args: Args) -> Result<String> {
     if args.points.is_empty() {
         args.points = Point::value_variants().to_vec();
-        args.points.retain(|point| point.target() != Target::None);
+        args.points.retain(|point| point.is_default());
     }
     let fields: Vec<_> = args.points.iter().map(|point| args.contenders(*point)).collect();
     process::check_programs(fields.iter().flatten().map(|contender| contender.job.engine))?;
     let bar = progress(fields.iter().flatten().count() * usize::from(args.rounds));
 
-    let mut targets =
-        vec![row!["point", "CobbleDB", "RocksDB", "fastest other", "ratio", "target"]];
+    let mut ratios = vec![row!["point", "CobbleDB", "RocksDB", "LMDB", "fastest other", "ratio"]];
     let mut details =
         vec![row!["point", "engine", "committed", "attempted", "aborts", "p50, µs", "p99, µs"]];
     for (point, contenders) in args.points.iter().zip(&fields) {
@@ -169,7 +167,7 @@ pub(crate) fn run(mut args: Args) -> Result<String> {
             bar.set_message(format!("{}: {}", point.title(), contender.name));
             process::measure(&contender.job).inspect(|_| bar.inc(1))
         })?;
-        targets.push(judge(*point, contenders, &results));
+        ratios.push(summary(*point, contenders, &results));
         for (contender, runs) in contenders.iter().zip(&results) {
             let median =
                 |figure: fn(&Measurement) -> f64| Spread::of(runs.iter().map(figure)).median;
@@ -188,7 +186,7 @@ pub(crate) fn run(mut args: Args) -> Result<String> {
         "Thousands of operations a second. Rounds: {}, of {:?} each.\n\n{}\n{}",
         args.rounds,
         args.seconds,
-        table(&targets),
+        table(&ratios),
         table(&details)
     ))
 }
@@ -198,34 +196,27 @@ fn thousands(runs: &[Measurement]) -> f64 {
 }
 
 /// A point's row. The fastest other engine is the one against which our median ratio is lowest.
-fn judge(point: Point, contenders: &[Contender], results: &[Vec<Measurement>]) -> Vec<String> {
-    let (ours, target) = (&results[0], point.target());
-    let figure = |run: &Measurement| match target {
-        Target::ShareOfTxn(_) => run.attempted_ops_per_second,
+fn summary(point: Point, contenders: &[Contender], results: &[Vec<Measurement>]) -> Vec<String> {
+    let figure = |run: &Measurement| match point {
+        Point::OldReads => run.attempted_ops_per_second,
         _ => run.ops_per_second,
     };
-    let others = || contenders.iter().zip(results).skip(1);
-    let rocksdb = others().filter(|(other, _)| other.job.engine == EngineName::Rocksdb);
-    let rocksdb = rocksdb.map(|(_, runs)| thousands(runs)).reduce(f64::max);
+    let (ours, others) = (&results[0], || contenders.iter().zip(results).skip(1));
+    let best_of = |engine| {
+        let settings = others().filter(|(other, _)| other.job.engine == engine);
+        settings.map(|(_, runs)| thousands(runs)).reduce(f64::max).map(show).unwrap_or_default()
+    };
     let fastest = others()
         .map(|(other, runs)| (other, runs, Spread::of_ratios(ours, runs, figure)))
         .min_by(|a, b| a.2.median.total_cmp(&b.2.median));
-    let reaches = |due| verdict(fastest.is_some_and(|(.., ratio)| ratio.median >= due));
     row![
         point.title(),
         show(thousands(ours)),
-        rocksdb.map(show).unwrap_or_default(),
+        best_of(EngineName::Rocksdb),
+        best_of(EngineName::Lmdb),
         fastest.map_or_else(String::new, |(other, runs, _)| {
             format!("{}, {}", show(thousands(runs)), other.name)
         }),
         fastest.map_or_else(String::new, |(.., ratio)| ratio.show_ratio()),
-        match target {
-            Target::TimesFastest(due) => format!("{due}×: {}", reaches(due)),
-            Target::ShareOfTxn(due) => format!("{due}× attempted: {}", reaches(due)),
-            Target::NoAborts => {
-                format!("no aborts: {}", verdict(ours.iter().all(|run| run.aborts == 0)))
-            }
-            Target::None => String::new(),
-        },
     ]
 }

@@ -1,4 +1,4 @@
-//! `large`: more data than the cache holds, on ours and the log-structured peers.
+//! `large`: more data than the cache holds, on ours, the log-structured peers and LMDB.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use cobbledb_bench::{
 
 use crate::{
     flags, process,
-    summary::{Spread, in_turns, progress, row, show, table, verdict},
+    summary::{Spread, in_turns, progress, row, show, table},
 };
 
 #[derive(clap::Args)]
@@ -20,7 +20,7 @@ pub(crate) struct Args {
     #[arg(
         long,
         value_delimiter = ',',
-        default_value = "levelled,rocksdb,fjall-single-writer,surrealkv"
+        default_value = "levelled,rocksdb,fjall-single-writer,surrealkv,lmdb"
     )]
     engines: Vec<EngineName>,
     /// How often each engine goes through it all
@@ -39,7 +39,7 @@ pub(crate) struct Args {
     settings: Settings,
 }
 
-/// Whom a figure must be no worse than.
+/// Whom a figure is set against. LMDB is only shown: it has no cache of its own, and uses all memory.
 #[derive(Clone, Copy, PartialEq)]
 enum Rival {
     /// More is better.
@@ -63,7 +63,7 @@ const FIGURES: [(&str, Figure, Rival); 14] = [
     ("written by overwrites, MiB", |report| mib(overwrite(report).bytes_written), Rival::Rocksdb),
     ("peak memory, MiB", |report| mib(report.peak_memory_bytes), Rival::Rocksdb),
     ("p99 commit, µs", |report| overwrite(report).latency_us.p99, Rival::Rocksdb),
-    ("longest commit, ms", |report| overwrite(report).latency_us.max / 1e3, Rival::Nobody),
+    ("longest commit, ms", |report| overwrite(report).latency_us.max / 1e3, Rival::Rocksdb),
     ("settling after the load, s", |report| load(report).settle_seconds, Rival::Nobody),
     ("settling at the end, s", |report| overwrite(report).settle_seconds, Rival::Nobody),
 ];
@@ -105,11 +105,11 @@ pub(crate) fn run(args: Args) -> Result<String> {
     })?;
 
     let mut rows = vec![row!["figure"]];
-    rows[0].extend(engines.iter().map(name_of).chain(row!["ratio", "target"]));
+    rows[0].extend(engines.iter().map(name_of).chain(row!["ratio", "against"]));
     for (title, figure, rival) in FIGURES {
         let medians = results.iter().map(|runs| show(Spread::of(runs.iter().map(figure)).median));
-        let judged = judge(engines, &results, figure, rival).unwrap_or_else(|| row!["", ""]);
-        rows.push(row![title].into_iter().chain(medians).chain(judged).collect());
+        let ratio = ratio(engines, &results, figure, rival).unwrap_or_else(|| row!["", ""]);
+        rows.push(row![title].into_iter().chain(medians).chain(ratio).collect());
     }
     Ok(format!(
         "{} keys, {} overwrites, a cache of {} MiB, {}, {}. Rounds: {}.\n\n{}",
@@ -123,8 +123,8 @@ pub(crate) fn run(args: Args) -> Result<String> {
     ))
 }
 
-/// Our ratio to the rival, and whether that meets the target, if both ran.
-fn judge(
+/// Our ratio to the rival, and its name, if both ran.
+fn ratio(
     engines: &[EngineName],
     results: &[Vec<Report>],
     figure: Figure,
@@ -134,16 +134,12 @@ fn judge(
     let (_, ours) = all().find(|(engine, _)| **engine == EngineName::Levelled)?;
     let (engine, ratio) = all()
         .filter(|(engine, _)| match rival {
-            Rival::FastestPeer => engine.is_peer(),
+            Rival::FastestPeer => engine.is_peer() && **engine != EngineName::Lmdb,
             Rival::Rocksdb => **engine == EngineName::Rocksdb,
             Rival::Nobody => false,
         })
         .map(|(engine, theirs)| (engine, Spread::of_ratios(ours, theirs, figure)))
         .filter(|(_, ratio)| !ratio.median.is_nan())
         .min_by(|a, b| a.1.median.total_cmp(&b.1.median))?;
-    let (sign, is_met) = match rival {
-        Rival::FastestPeer => ('≥', ratio.median >= 1.0),
-        _ => ('≤', ratio.median <= 1.0),
-    };
-    Some(row![ratio.show_ratio(), format!("{sign} {}: {}", name_of(engine), verdict(is_met))])
+    Some(row![ratio.show_ratio(), name_of(engine)])
 }

@@ -30,7 +30,7 @@ enum Command {
     #[command(after_help = "Example:\n  cobbledb-bench run --workload txn --threads 1 \
                             --durability buffered --seconds 3 --json")]
     Run(run::Args),
-    /// Set the levelled store against its peers, in turns, and print a table with the targets
+    /// Set the levelled store against its peers, in turns, and print the ratios
     Compare(compare::Args),
     /// Load, read, scan and overwrite more data than the cache holds, on each engine
     Large(large::Args),

@@ -90,7 +90,11 @@ impl Transaction for DatabaseTxn {
     }
 
     fn scan(&mut self, from: &[u8], limit: usize) -> Result<usize> {
-        count(self.0.range(from..), limit)
+        let (mut cursor, mut count) = (self.0.cursor(from..), 0);
+        while count < limit && black_box(cursor.next()?).is_some() {
+            count += 1;
+        }
+        Ok(count)
     }
 
     fn get_counter(&mut self, key: &[u8]) -> Result<Option<i64>> {

@@ -74,7 +74,7 @@ pub(crate) fn check_programs(engines: impl IntoIterator<Item = EngineName>) -> R
 fn command(engine: EngineName) -> Result<Command> {
     if engine.is_peer() {
         let built = Path::new(env!("CARGO_MANIFEST_DIR")).join("peers/target/release");
-        let build = "cargo build --release --manifest-path impl/bench/peers/Cargo.toml";
+        let build = "impl/bench/peers/build";
         return find("cobbledb-bench-peers", &built, "COBBLEDB_BENCH_PEERS", build)
             .map(Command::new);
     }

@@ -70,10 +70,6 @@ pub(crate) fn show(figure: f64) -> String {
     }
 }
 
-pub(crate) fn verdict(is_met: bool) -> &'static str {
-    if is_met { "met" } else { "**missed**" }
-}
-
 /// A Markdown table, whose first row is its head. It is padded, to be read in a terminal too.
 pub(crate) fn table(rows: &[Vec<String>]) -> String {
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();

@@ -168,7 +168,8 @@ impl Run<'_> {
             let value = self.value(KIB);
             self.meter.time(|| {
                 db.put(key(0), &value[..])?;
-                Ok(ensure!(db.get_bytes(key(0))?.as_ref() == Some(&value)))
+                ensure!(db.get_bytes(key(0))?.as_ref() == Some(&value));
+                Ok(())
             })?;
         }
         db.compact()?;
@@ -180,7 +181,8 @@ impl Run<'_> {
         for sum in 1..=n as i64 {
             self.meter.time(|| {
                 db.incr(key(0), 1)?;
-                Ok(ensure!(db.get_counter(key(0))? == Some(sum)))
+                ensure!(db.get_counter(key(0))? == Some(sum));
+                Ok(())
             })?;
             if sum % 50_000 == 0 {
                 db.flush()?;
@@ -233,7 +235,8 @@ impl Run<'_> {
             let (value, other) = (self.value(MIB), self.rng.u64(..=number.min(15)));
             self.meter.time(|| {
                 db.put(key(number % 16), value)?;
-                Ok(ensure!(db.get_bytes(key(other))?.is_some_and(|value| value.len() == MIB)))
+                ensure!(db.get_bytes(key(other))?.is_some_and(|value| value.len() == MIB));
+                Ok(())
             })?;
         }
         self.meter.read(self.dir, live(n.min(16), MIB))
@@ -250,7 +253,8 @@ impl Run<'_> {
             let (value, [a, b]) = (self.value(100), [(); 2].map(|()| key(self.rng.u64(..keys))));
             self.meter.time(|| {
                 db.put(a, value)?;
-                Ok(ensure!(db.get(b)?.is_some()))
+                ensure!(db.get(b)?.is_some());
+                Ok(())
             })?;
         }
         self.meter.read(self.dir, live(keys, 100))
@@ -328,7 +332,10 @@ impl Run<'_> {
     fn busy_machine(mut self, n: u64) -> Result<Reading> {
         let db = Db::open_with(self.dir, options().durability(Durability::Sync))?;
         let spinners = 2 * thread::available_parallelism()?.get();
-        let spin = || Ok(hint::spin_loop());
+        let spin = || {
+            hint::spin_loop();
+            Ok(())
+        };
         beside(vec![spin; spinners], || {
             (0..n).try_for_each(|_| {
                 let together = Barrier::new(8);
