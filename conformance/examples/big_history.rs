@@ -1,18 +1,19 @@
 //! Prints a big, correct history, for timing `cobblespec verify`.
 //!
-//! It simulates 16 clients of a multi-version store, which run transactions of five operations.
+//! It simulates clients of a multi-version store, which run transactions of five operations.
 //! Refused transactions are part of the history.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, BufWriter, Write};
+use std::num::NonZero;
 
 use clap::{Parser, ValueEnum};
 use cobbledb_conformance::history;
 use cobbledb_spec::{
     Effect, Isolation, Key, KeyRange, Op, Outcome, Timestamp, Transaction, Value, apply,
 };
+use serde_json::json;
 
-const CLIENTS: u64 = 16;
 const OPERATIONS: usize = 5;
 
 /// Prints a big, correct history, for timing `cobblespec verify`.
@@ -30,6 +31,15 @@ struct Args {
     /// The least length of a value
     #[arg(long, default_value_t = 8)]
     value_bytes: u16,
+    /// How many transactions run at once
+    #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(u64).range(1..))]
+    clients: u64,
+    /// Give times in place of timestamps, as wide as they can be if no two calls of a client overlap
+    #[arg(long)]
+    times: bool,
+    /// With times, leave the outcome of one transaction in this many unknown
+    #[arg(long, value_name = "N", requires = "times")]
+    unknown: Option<NonZero<u64>>,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -107,7 +117,7 @@ impl Simulation {
         if self.args.workload == Workload::OldSnapshots && self.rng.bool() {
             txn.st = Timestamp(self.rng.u64(..=self.now.0));
         } else {
-            txn.client = Some(id % CLIENTS);
+            txn.client = Some(id % self.args.clients);
         }
         txn
     }
@@ -164,6 +174,29 @@ impl Simulation {
         })
     }
 
+    /// Transaction `n` commits at the time `4n`, and the next of its client begins at `4n + 2`. The
+    /// client's time between is shared out at random.
+    fn write_timed(
+        &mut self,
+        mut out: impl Write,
+        txn: &Transaction,
+        clients: u64,
+    ) -> io::Result<()> {
+        let mut line = Vec::new();
+        history::write(&mut line, txn)?;
+        let mut fields: serde_json::Map<_, _> = serde_json::from_slice(&line)?;
+        let (begin, commit) = (4 * txn.id + 2, 4 * (txn.id + clients));
+        let between = self.rng.u64(begin..=commit);
+        fields.retain(|name, _| name != "st" && name != "ct");
+        fields.insert("began".into(), json!([begin - 1, between]));
+        fields.insert("ended".into(), json!([between, commit + 1]));
+        if self.args.unknown.is_some_and(|one_in| self.rng.u64(..one_in.get()) == 0) {
+            fields.insert("ended".into(), json!([between, null]));
+            fields.insert("outcome".into(), "unknown".into());
+        }
+        writeln!(out, "{}", json!(fields))
+    }
+
     fn finish(&mut self, txn: &mut Transaction) {
         for _ in 0..OPERATIONS {
             let op = self.next_op(txn);
@@ -187,7 +220,7 @@ impl Simulation {
 fn main() -> io::Result<()> {
     let args = Args::parse();
     // The queue's transactions all conflict, so they take turns.
-    let at_once = if args.workload == Workload::Queue { 1 } else { CLIENTS };
+    let at_once = if args.workload == Workload::Queue { 1 } else { args.clients };
     let (total, rng) = (args.transactions, fastrand::Rng::with_seed(1));
     let mut simulation =
         Simulation { args, rng, store: Store::default(), now: Timestamp(1), queue: (0, 0) };
@@ -195,7 +228,10 @@ fn main() -> io::Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
     while let Some(mut txn) = running.pop_front().filter(|txn| txn.id < total) {
         simulation.finish(&mut txn);
-        history::write(&mut out, &txn)?;
+        match simulation.args.times {
+            true => simulation.write_timed(&mut out, &txn, at_once)?,
+            false => history::write(&mut out, &txn)?,
+        }
         running.push_back(simulation.begin(txn.id + at_once));
     }
     out.flush()

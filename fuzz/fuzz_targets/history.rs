@@ -2,6 +2,7 @@
 
 #![no_main]
 
+use cobbledb_conformance::Error;
 use cobbledb_conformance::history::{self, History};
 use cobbledb_jsonl::Reader;
 use cobbledb_spec::{Isolation, MergeRule, Op, Trace};
@@ -19,7 +20,12 @@ fn run(bytes: &[u8]) {
     let mut trace = Trace::new(Vec::new(), rule);
     let mut lines = Reader::new("input", bytes, usize::MAX >> 2);
     while let Some(line) = lines.next_line().expect("it has been read once") {
-        trace.transactions.push(history::parse(line, level).expect("it has been parsed once"));
+        let Some(txn) = history::parse(line, level).expect("it has been parsed once") else {
+            // With times, the spec has its say within the judge.
+            let verdict = history.try_verify(rule);
+            return assert!(!matches!(verdict, Err(Error::Disagreement(_))), "{verdict:?}");
+        };
+        trace.transactions.push(txn);
     }
     compare(history, &trace);
 

@@ -11,6 +11,7 @@
 //! | `valuation.rs` | [`Version`], [`merge`] and [`valuation`] |
 //! | `trace.rs` | [`Transaction`] and [`Trace`] |
 //! | `isolation.rs` | [`Isolation`], the commit rules and the dependency graph |
+//! | `placement.rs` | the traces that a history with wall-clock times may stand for |
 //! | `propositions/` | what must always hold, as named predicates |
 //! | `machine/` | what a store may answer at each step, and what may survive a crash: the harness's oracle |
 //!
@@ -32,6 +33,8 @@ mod isolation;
 mod key;
 #[doc(hidden)]
 pub mod machine;
+#[doc(hidden)]
+pub mod placement;
 pub mod propositions;
 mod timestamp;
 mod trace;

@@ -9,7 +9,8 @@ use std::{panic, thread};
 use cobbledb_jsonl::{Error, Line, Reader};
 use cobbledb_spec::Isolation;
 
-use super::{History, record};
+use super::History;
+use super::record::{self, Times};
 use crate::oracle::table::{Batch, Table};
 use crate::protocol::unknown::{UnknownWords, Watched};
 
@@ -34,7 +35,13 @@ impl History {
     fn from_lines(mut reader: Reader, isolation: Isolation) -> Result<Self, Error> {
         let name = &reader.name().to_owned();
         let (mut table, mut unknown) = (Table::default(), UnknownWords::default());
-        let mut append = |(batch, words)| {
+        let mut times = Vec::new();
+        let mut append = |(batch, more, words): Parsed| {
+            // A file with timestamps and no unknown outcome keeps no times.
+            if !more.is_empty() {
+                times.resize(table.txns.len(), Times::default());
+                times.extend(more);
+            }
             table.append(batch);
             unknown.append(words);
         };
@@ -60,13 +67,24 @@ impl History {
             }
         })?;
         check_names(&table, name)?;
-        Ok(Self { table, pending: Batch::default(), warnings: unknown.in_file(name).collect() })
+        if !times.is_empty() {
+            times.resize(table.txns.len(), Times::default());
+            check_form(&table, &times, name)?;
+        }
+        Ok(Self {
+            table,
+            times,
+            pending: Batch::default(),
+            warnings: unknown.in_file(name).collect(),
+        })
     }
 }
 
 fn join<T>(parser: thread::ScopedJoinHandle<T>) -> T {
     parser.join().unwrap_or_else(|cause| panic::resume_unwind(cause))
 }
+
+type Parsed = (Batch, Vec<Times>, UnknownWords);
 
 /// Lines that wait to be parsed.
 #[derive(Default)]
@@ -89,16 +107,27 @@ impl Chunk {
         Ok(true)
     }
 
-    fn parse(self, file: &str, isolation: Isolation) -> Result<(Batch, UnknownWords), Error> {
+    fn parse(self, file: &str, isolation: Isolation) -> Result<Parsed, Error> {
+        let mut times = Vec::new();
         let (mut batch, mut unknown) = (Batch::default(), UnknownWords::default());
         for (number, place) in self.lines {
-            let Watched(txn, words) =
+            let Watched((txn, its_times), words) =
                 record::watch(Line::new(file, number, &self.text[place]), isolation)?;
             batch.push(&txn, Some(number));
+            times.push(its_times);
             unknown.add(number, words);
         }
-        Ok((batch, unknown))
+        if times.iter().all(|times| *times == Times::default()) {
+            times.clear();
+        }
+        Ok((batch, times, unknown))
     }
+}
+
+fn check_form(table: &Table, times: &[Times], file: &str) -> Result<(), Error> {
+    let odd = times.iter().position(|it| it.began.is_some() != times[0].began.is_some());
+    let cause = "a file has either `st` and `ct`, or `began` and `ended`, on all its lines";
+    odd.map_or(Ok(()), |odd| Err(Error::new(file, table.txns[odd].line, cause)))
 }
 
 /// A file that is empty, or has a line twice, would get a verdict that misleads.

@@ -22,18 +22,22 @@
 //! | file | job |
 //! |---|---|
 //! | `record.rs`, `file.rs` | read and write a line, and a file of them |
+//! | `placing/` | finds timestamps and outcomes, where a file has only times or unknown commits |
 //! | `sweep.rs` | checks the timestamps, and then takes the history through the judge's index |
 //! | `violation.rs`, `wrong_read.rs` | cut a failure down for the spec, and put it into words |
 
 mod file;
+mod placing;
 mod record;
 mod sweep;
 mod violation;
 mod wrong_read;
 
-use cobbledb_spec::{Isolation, MergeRule, Outcome, Proposition, Trace, Transaction};
+use cobbledb_spec::{MergeRule, Outcome, Proposition, Trace, Transaction};
+use foldhash::HashSet;
 use serde::Serialize;
 
+use self::record::Times;
 #[doc(hidden)]
 pub use self::record::parse;
 pub use self::record::write;
@@ -66,6 +70,8 @@ pub fn verify<'a>(
 #[derive(Debug, Default)]
 pub struct History {
     table: Table,
+    /// Those of each transaction, unless all have timestamps and known outcomes.
+    times: Vec<Times>,
     pending: Batch,
     warnings: Vec<String>,
 }
@@ -96,30 +102,74 @@ impl History {
     ///
     /// # Panics
     ///
-    /// If the fast judge and the spec disagree, which is a fault in this crate.
+    /// Where [`try_verify`](Self::try_verify) gives an error.
     pub fn verify(self, rule: MergeRule) -> Result<Summary, Violation> {
         self.try_verify(rule).unwrap_or_else(|error| panic!("{error}"))
     }
 
-    /// The same, with a disagreement as an error.
-    #[doc(hidden)]
+    /// The same, with an error if there is no verdict. A file with times or unknown outcomes may be
+    /// [`Error::Undecided`]. Otherwise the fast judge and the spec disagree, which is a fault in this crate.
     pub fn try_verify(self, rule: MergeRule) -> Result<Result<Summary, Violation>, Error> {
-        let Self { mut table, pending, .. } = self;
+        let Self { mut table, mut times, pending, .. } = self;
+        let is_timed = times.first().is_some_and(|times| times.began.is_some());
+        if is_timed && !pending.txns.is_empty() {
+            return Err(Error::Usage(
+                "a history with times takes no transaction with timestamps".into(),
+            ));
+        }
         table.append(pending);
-        let (summary, order) = (Summary::of(&table), Order::of(&table));
-        let mut commits = table.txns.iter().filter(|txn| txn.outcome != Outcome::Aborted);
-        let forbids_cycles = commits.all(|txn| txn.isolation.forbids_cycles());
-        if let Err(finding) = sweep::check(&table, &order, rule, summary.scans > 0) {
-            return finding.confirm().map(Err);
-        } else if forbids_cycles && let edges @ [_, ..] = &cycle::any(&table, &order)[..] {
-            return Finding::of_cycle(&table, edges).map(Err);
+        let summary = Summary::of(&table, &times);
+        if times.is_empty() {
+            return judge(&table, rule, summary);
         }
-        match start(&table, &order, rule).broken() {
-            // The start may be all serializable, and the rest not.
-            Some(Proposition::Serializable) if !forbids_cycles => Ok(Ok(summary)),
-            None => Ok(Ok(summary)),
-            broken => Err(Error::disagreement(None::<()>, broken)),
+        times.resize(table.txns.len(), Times::default());
+        let found = if is_timed { None } else { check_known_timestamps(&mut table, &times)? };
+        if let Some(violation) = found.map_or_else(
+            || placing::place(&mut table, &times, rule, summary.below_serializable == 0),
+            |it| Ok(Some(it)),
+        )? {
+            return Ok(Err(violation));
         }
+        let verdict = judge(&table, rule, summary)?;
+        verdict.map(Ok).map_err(|violation| Error::disagreement(None::<()>, Some(violation)))
+    }
+}
+
+/// Checks the timestamps of the commits that surely happened. An unknown one that has the `ct` of one
+/// of those cannot have.
+fn check_known_timestamps(table: &mut Table, times: &[Times]) -> Result<Option<Violation>, Error> {
+    let unknown = Vec::from_iter((0..times.len()).filter(|&index| times[index].is_unknown));
+    let hide = |&index: &usize| std::mem::replace(&mut table.txns[index].outcome, Outcome::Aborted);
+    let outcomes = Vec::from_iter(unknown.iter().map(hide));
+    if let Err(finding) = sweep::check_timestamps(table, &Order::of(table)) {
+        return finding.confirm().map(Some);
+    }
+    let taken = HashSet::<_>::from_iter(table.txns.iter().filter_map(|txn| txn.ct()));
+    for (index, outcome) in unknown.into_iter().zip(outcomes) {
+        if matches!(outcome, Outcome::Committed(Some(ct)) if !taken.contains(&ct)) {
+            table.txns[index].outcome = outcome;
+        }
+    }
+    Ok(None)
+}
+
+/// Judges transactions that all have timestamps and outcomes.
+fn judge(
+    table: &Table,
+    rule: MergeRule,
+    summary: Summary,
+) -> Result<Result<Summary, Violation>, Error> {
+    let (order, forbids_cycles) = (Order::of(table), summary.below_serializable == 0);
+    if let Err(finding) = sweep::check(table, &order, rule, summary.scans > 0) {
+        return finding.confirm().map(Err);
+    } else if forbids_cycles && let edges @ [_, ..] = &cycle::any(table, &order)[..] {
+        return Finding::of_cycle(table, edges).map(Err);
+    }
+    match start(table, &order, rule).broken() {
+        // The start may be all serializable, and the rest not.
+        Some(Proposition::Serializable) if !forbids_cycles => Ok(Ok(summary)),
+        None => Ok(Ok(summary)),
+        broken => Err(Error::disagreement(None::<()>, broken)),
     }
 }
 
@@ -145,27 +195,35 @@ pub struct Summary {
     pub committed: u64,
     /// The transactions that aborted. Their reads are checked too.
     pub aborted: u64,
+    /// The transactions whose outcome is unknown. They are among neither of those.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub unknown: u64,
     /// The gets, and the entries of scans.
     pub reads: u64,
     /// The scans.
     pub scans: u64,
     /// The puts, deletes and increments.
     pub updates: u64,
-    /// The commits at a level below `serializable`. The absence of cycles is promised, and so checked,
+    /// The commits, unknown ones too, at a level below `serializable`. The absence of cycles is promised, and so checked,
     /// only where there are none.
     pub below_serializable: u64,
 }
 
+fn is_zero(count: &u64) -> bool {
+    *count == 0
+}
+
 impl Summary {
-    fn of(table: &Table) -> Self {
+    fn of(table: &Table, times: &[Times]) -> Self {
         let mut summary = Self::default();
-        for txn in &table.txns {
-            if txn.outcome == Outcome::Aborted {
-                summary.aborted += 1;
-            } else {
-                summary.committed += 1;
-                summary.below_serializable += u64::from(txn.isolation != Isolation::Serializable);
-            }
+        for (index, txn) in table.txns.iter().enumerate() {
+            let is_aborted = txn.outcome == Outcome::Aborted;
+            *match times.get(index).is_some_and(|times| times.is_unknown) {
+                true => &mut summary.unknown,
+                false if is_aborted => &mut summary.aborted,
+                false => &mut summary.committed,
+            } += 1;
+            summary.below_serializable += u64::from(!is_aborted && !txn.isolation.forbids_cycles());
             for step in table.steps(txn) {
                 match step {
                     Step::Read(..) => summary.reads += 1,

@@ -8,16 +8,45 @@ use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::protocol::unknown::{Unknown, Watched};
 
-/// The transaction on `line`, which is at `isolation` unless it names a level.
-pub fn parse(line: Line, isolation: Isolation) -> Result<Transaction, Error> {
-    watch(line, isolation).map(|watched| watched.0)
+/// What a line says beside or in place of timestamps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Times {
+    pub(super) began: Option<[u64; 2]>,
+    pub(super) ended: Option<(u64, Option<u64>)>,
+    pub(super) is_unknown: bool,
 }
 
-/// The same, with the fields that mean nothing.
-pub(super) fn watch(line: Line, isolation: Isolation) -> Result<Watched<Transaction>, Error> {
-    let Watched(mut record, mut unknown) = line.parse::<Watched<Record<Parsed>>>()?;
-    record.ops.iter_mut().for_each(|op| unknown.append(&mut op.1));
-    Ok(Watched(record.into_transaction(isolation).map_err(|cause| line.error(cause))?, unknown))
+/// The transaction on `line`, which is at `isolation` unless it names a level. It is `None` if its
+/// timestamps or its outcome are not known.
+pub fn parse(line: Line, isolation: Isolation) -> Result<Option<Transaction>, Error> {
+    let Watched((txn, times), _) = watch(line, isolation)?;
+    Ok((times == Times::default()).then_some(txn))
+}
+
+/// The same in any event, with its times and the fields that mean nothing.
+pub(super) fn watch(
+    line: Line,
+    isolation: Isolation,
+) -> Result<Watched<(Transaction, Times)>, Error> {
+    let read =
+        line.parse::<Watched<Record<Parsed>>>().and_then(|Watched(mut record, mut unknown)| {
+            record.ops.iter_mut().flatten().for_each(|op| unknown.append(&mut op.1));
+            Ok(Watched(
+                record.into_transaction(isolation).map_err(|cause| line.error(cause))?,
+                unknown,
+            ))
+        });
+    read.map_err(|error| if is_jepsens(line.text()) { line.error(JEPSEN) } else { error })
+}
+
+const JEPSEN: &str = "this looks like a history of Jepsen or Elle, which `adya check -m list-append -c \
+                      LEVEL FILE` judges (or `-m rw-register`), once `cargo install adya` has installed it";
+
+/// Whether `line` starts a list of operations, or is one, in JSON or in EDN.
+fn is_jepsens(line: &str) -> bool {
+    let has =
+        |field| line.contains(&format!("\"{field}\"")) || line.contains(&format!(":{field} "));
+    line.trim() == "[" || (has("type") && (has("process") || has("f")) && !has("ops"))
 }
 
 /// Writes `txn` as one line of a history file.
@@ -27,9 +56,11 @@ pub fn write(mut out: impl io::Write, txn: &Transaction) -> io::Result<()> {
         client: txn.client,
         isolation: Some(txn.isolation),
         outcome: (txn.outcome == Outcome::Aborted).then_some(End::Aborted),
-        st: txn.st.0,
+        st: Some(txn.st.0),
+        began: None,
+        ended: None,
         ct: txn.ct().map(|ct| ct.0),
-        ops: txn.ops.iter().filter_map(Written::of).collect(),
+        ops: Some(txn.ops.iter().filter_map(Written::of).collect()),
     };
     serde_json::to_writer(&mut out, &record)?;
     out.write_all(b"\n")
@@ -44,10 +75,14 @@ struct Record<O> {
     isolation: Option<Isolation>,
     #[serde(skip_serializing_if = "Option::is_none")]
     outcome: Option<End>,
-    st: u64,
+    st: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     ct: Option<u64>,
-    ops: Vec<O>,
+    #[serde(skip_serializing)]
+    began: Option<[u64; 2]>,
+    #[serde(skip_serializing)]
+    ended: Option<(u64, Option<u64>)>,
+    ops: Option<Vec<O>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -55,27 +90,46 @@ struct Record<O> {
 enum End {
     Committed,
     Aborted,
+    Unknown,
 }
 
 impl Record<Parsed> {
-    fn into_transaction(self, default: Isolation) -> Result<Transaction, &'static str> {
-        let ops: Vec<Op> = self.ops.into_iter().map(|op| op.0).collect();
-        let outcome = match self.outcome {
-            Some(End::Aborted) => Outcome::Aborted,
-            _ if self.ct.is_none() && ops.iter().any(|op| matches!(op, Op::Update(..))) => {
+    fn into_transaction(self, default: Isolation) -> Result<(Transaction, Times), &'static str> {
+        if self.st.is_none() && self.began.is_none() {
+            return Err("missing field `st`, or else `began`");
+        }
+        let ops = Vec::from_iter(self.ops.ok_or("missing field `ops`")?.into_iter().map(|op| op.0));
+        let Self { st, ct, began, ended, .. } = self;
+        let times = Times { began, ended, is_unknown: matches!(self.outcome, Some(End::Unknown)) };
+        let is_aborted = matches!(self.outcome, Some(End::Aborted));
+        let commits = !is_aborted && ops.iter().any(|op| matches!(op, Op::Update(..)));
+        let is_backward = began.is_some_and(|[from, to]| from > to)
+            || ended.is_some_and(|(from, to)| to.is_some_and(|to| from > to));
+        match (st, began) {
+            _ if st.or(ct).is_some() && (began.is_some() || ended.is_some()) => {
+                return Err("give either `st` and `ct`, or `began` and `ended`");
+            }
+            (Some(_), _) if commits && ct.is_none() => {
                 return Err("missing field `ct`, which a committed transaction with updates needs");
             }
-            Some(End::Committed) | None => Outcome::Committed(self.ct.map(Timestamp)),
-        };
+            (None, _) if commits && ended.is_none() => {
+                return Err("missing field `ended`, which a commit with updates needs");
+            }
+            _ if is_backward => return Err("of two times, the earlier comes first"),
+            _ => {}
+        }
+        let outcome =
+            if is_aborted { Outcome::Aborted } else { Outcome::Committed(ct.map(Timestamp)) };
         let isolation = self.isolation.unwrap_or(default);
         if isolation == Isolation::ReadCommitted {
             return Err(
                 "a history cannot be at `read_committed`, where each read has a snapshot of its own",
             );
         }
-        let mut txn = Transaction::new(self.txn, isolation, Timestamp(self.st), ops, outcome);
+        let mut txn =
+            Transaction::new(self.txn, isolation, Timestamp(st.unwrap_or_default()), ops, outcome);
         txn.client = self.client;
-        Ok(txn)
+        Ok((txn, times))
     }
 }
 

@@ -25,9 +25,7 @@ const MAX_ABSENT: usize = 32;
 type Checked = Result<(), Box<Finding>>;
 
 pub(super) fn check(table: &Table, order: &Order, rule: MergeRule, has_scans: bool) -> Checked {
-    table.txns.iter().try_for_each(|txn| check_commit(table, txn))?;
-    check_uniqueness(table, order)?;
-    check_clients(table)?;
+    check_timestamps(table, order)?;
     let index = Index::new(rule, true, has_scans);
     let mut sweep = Sweep { table, order, rule, index, applied: 0 };
     for group in order.snapshots.chunks(WARMED) {
@@ -38,6 +36,12 @@ pub(super) fn check(table: &Table, order: &Order, rule: MergeRule, has_scans: bo
         }
     }
     sweep.advance_to(narrow(order.commits.len()))
+}
+
+pub(super) fn check_timestamps(table: &Table, order: &Order) -> Checked {
+    table.txns.iter().try_for_each(|txn| check_commit(table, txn))?;
+    check_uniqueness(table, order)?;
+    check_clients(table)
 }
 
 fn check_commit(table: &Table, txn: &Txn) -> Checked {

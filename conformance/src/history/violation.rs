@@ -46,17 +46,21 @@ impl Violation {
 
     /// Adds a line on `txn`, ending in the `role` that it plays.
     pub(super) fn involve(&mut self, txn: &Txn, role: &str) {
-        if !self.transactions.contains(&txn.id) {
-            self.transactions.push(txn.id);
-        }
-        let line = txn.line.map(|line| format!("line {line}, ")).unwrap_or_default();
         let end = match txn.outcome {
             Outcome::Committed(Some(ct)) => format!("ct {ct}"),
             Outcome::Committed(None) => "no ct".into(),
             Outcome::Aborted => "aborted".into(),
         };
-        let detail = format!("txn {} ({line}st {}, {end}) {role}", txn.id, txn.st);
-        self.note(detail.trim_end().into());
+        self.involve_as(txn, &format!("st {}, {end}", txn.st), role);
+    }
+
+    /// The same, with these `facts` in place of its timestamps.
+    pub(super) fn involve_as(&mut self, txn: &Txn, facts: &str, role: &str) {
+        if !self.transactions.contains(&txn.id) {
+            self.transactions.push(txn.id);
+        }
+        let line = txn.line.map(|line| format!("line {line}, ")).unwrap_or_default();
+        self.note(format!("txn {} ({line}{facts}) {role}", txn.id).trim_end().into());
     }
 
     pub(super) fn note(&mut self, detail: String) {

@@ -111,7 +111,7 @@ fn telling<'a, 't>(
     seen.filter(move |(txn, effect)| !effect.is_assignment() || kept.contains(&txn.ct()))
 }
 
-fn show_value(value: &Option<Value>) -> String {
+pub(super) fn show_value(value: &Option<Value>) -> String {
     match value {
         None => "nothing".into(),
         Some(Value::Counter(count)) => count.to_string(),
@@ -119,7 +119,7 @@ fn show_value(value: &Option<Value>) -> String {
     }
 }
 
-fn show_effect(effect: &Effect) -> String {
+pub(super) fn show_effect(effect: &Effect) -> String {
     match effect {
         Effect::Assign(None) => "deleted the key".into(),
         Effect::Assign(value) => format!("put {}", show_value(value)),

@@ -8,7 +8,7 @@ use super::keys::KeyId;
 use super::table::Step;
 
 /// What a key holds: the counterpart of `Option<Value>`. Equal bytes may lie in different places.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) enum Held {
     #[default]
     Nothing,

@@ -198,6 +198,13 @@ impl Table {
         }
     }
 
+    pub(crate) fn effect(&self, change: Change) -> Effect {
+        match change {
+            Change::Assign(held) => Effect::Assign(self.value(held)),
+            Change::Incr(by) => Effect::Incr(by),
+        }
+    }
+
     /// The spec's form of these steps, with only the keys that are `wanted`.
     pub(crate) fn ops(&self, steps: &[Step], wanted: impl Fn(KeyId) -> bool) -> Vec<Op> {
         let name = |key| self.keys.name(key).to_vec();
@@ -210,10 +217,7 @@ impl Table {
                 Step::Read(key, _) | Step::Update(key, _) if !wanted(key) => return None,
                 Step::Advance(_) | Step::Skip(..) => return None,
                 Step::Read(key, held) => Op::Get(name(key), self.value(held)),
-                Step::Update(key, Change::Incr(by)) => Op::Update(name(key), Effect::Incr(by)),
-                Step::Update(key, Change::Assign(held)) => {
-                    Op::Update(name(key), Effect::Assign(self.value(held)))
-                }
+                Step::Update(key, change) => Op::Update(name(key), self.effect(change)),
                 Step::Scan { bounds, .. } => {
                     let [from, to] = bounds.map(|end| end.map(name));
                     Op::Scan(KeyRange { from, to }, entries.iter().filter_map(entry).collect())

@@ -34,6 +34,9 @@ pub enum Error {
     /// The harness's fast judge and the specification gave different verdicts.
     #[error("the fast judge and the specification disagree, so one of them is wrong: {0}")]
     Disagreement(String),
+    /// A history could not be judged with the work that is allowed for it.
+    #[error("could not check: {0}")]
+    Undecided(String),
 }
 
 impl Error {

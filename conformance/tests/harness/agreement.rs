@@ -20,15 +20,32 @@ fn value(rng: &mut Rng) -> Option<Value> {
 fn request(rng: &mut Rng, begun: u64, is_mixed: bool) -> Request {
     let txn = begun.saturating_sub(rng.u64(..4));
     let [from, to] = [(); 2].map(|()| rng.bool().then(|| key(rng)));
-    match rng.u8(..64) {
+    let range = KeyRange { from, to };
+    let update =
+        |rng: &mut Rng, txn| Request::Op(txn, Op::Update(key(rng), Effect::Assign(value(rng))));
+    match rng.u8(..76) {
+        64..66 => {
+            let keys = [0, b'a', b'b', b'c'].map(|key| vec![key]).into_iter();
+            Request::DeleteRange(
+                txn,
+                range.clone(),
+                keys.filter(|key| range.contains(key)).collect(),
+            )
+        }
+        66..69 => Request::Single(begun + 1, vec![update(rng, begun + 1), update(rng, begun + 1)]),
+        69..71 => Request::Cursor(txn, 1, range),
+        71..76 => {
+            let ways = [Way::First, Way::Last, Way::Next, Way::Prev, Way::Seek(key(rng))];
+            Request::Move(txn, 1, rng.choice(ways).unwrap(), None)
+        }
         0..12 => Request::Begin {
             txn: begun + 1,
             isolation: rng.choice(Isolation::ALL).copied().filter(|_| is_mixed),
             snapshot_of: (rng.u8(..5) == 0).then_some(txn),
         },
         12..22 => Request::Op(txn, Op::Get(key(rng), None)),
-        22..26 => Request::Op(txn, Op::Scan(KeyRange { from, to }, Vec::new())),
-        26..37 => Request::Op(txn, Op::Update(key(rng), Effect::Assign(value(rng)))),
+        22..26 => Request::Op(txn, Op::Scan(range, Vec::new())),
+        26..37 => update(rng, txn),
         37..45 => {
             Request::Op(txn, Op::Update(key(rng), Effect::Incr(rng.i64(..) >> rng.u32(..64))))
         }
@@ -44,7 +61,9 @@ fn request(rng: &mut Rng, begun: u64, is_mixed: bool) -> Request {
 fn call(rng: &mut Rng, mut request: Request, state: &State, is_faulty: bool) -> Event {
     let (errs, mut answer) = (rng.u8(..60) == 0, Answer::Done);
     match &mut request {
-        Request::Commit(_) if is_faulty && rng.bool() => answer = Answer::Unknown,
+        Request::Commit(_) | Request::Single(..) if is_faulty && rng.bool() => {
+            answer = Answer::Unknown
+        }
         _ if is_faulty && rng.bool() || rng.u16(..1000) == 0 => answer = Answer::Failed,
         Request::Op(_, Op::Get(_, read)) if errs => *read = value(rng),
         Request::Op(txn, op @ (Op::Get(..) | Op::Scan(..))) => {
@@ -53,6 +72,19 @@ fn call(rng: &mut Rng, mut request: Request, state: &State, is_faulty: bool) -> 
                 entries.extend(value(rng).map(|value| (key(rng), value)));
                 entries.drain(..entries.len().min(rng.usize(..2)));
             }
+        }
+        Request::Move(txn, cursor, way, entry) => {
+            let Op::Scan(_, all) = state.ledger().due(*txn, &Op::Scan(KeyRange::default(), vec![]))
+            else {
+                unreachable!()
+            };
+            let is_right = |it: &Option<_>| {
+                state
+                    .clone()
+                    .step(&Request::Move(*txn, *cursor, way.clone(), it.clone()).into())
+                    .is_ok()
+            };
+            *entry = all.into_iter().map(Some).find(|it| errs || is_right(it)).flatten();
         }
         Request::Commit(txn) if state.has_conflict(*txn) && rng.u8(..3) > 0 => {
             answer = Answer::Conflict;
@@ -72,7 +104,7 @@ fn call(rng: &mut Rng, mut request: Request, state: &State, is_faulty: bool) -> 
 /// Runs until the first violation, which it returns, with the most states that there were at once.
 fn compare(seed: u64) -> (Option<Violation>, usize) {
     let rng = &mut Rng::with_seed(seed);
-    let [held, other] = [(); 2].map(|()| *rng.choice(Isolation::ALL).unwrap());
+    let [held, other] = [(); 2].map(|()| *rng.choice(Isolation::CHECKED).unwrap());
     let terms = Terms {
         held,
         claimed: if rng.u8(..4) == 0 { other } else { held },
@@ -81,16 +113,21 @@ fn compare(seed: u64) -> (Option<Violation>, usize) {
             [rng.usize(..5) / 2],
         durability: [Durability::Buffered, Durability::Synced, Durability::AtClose][rng.usize(..3)],
         flush_syncs: rng.bool(),
+        reads: if rng.bool() { Reads::Latest } else { Reads::Snapshot },
+        old_snapshots: true,
+        mixed_isolation: true,
         ..Terms::default()
     };
     let (mut judge, mut states) = (Judge::new(terms), vec![State::new(terms)]);
     let (is_mixed, mut begun, mut most) = (rng.u8(..4) == 0, 0, 1);
     for _ in 0..200 {
         let (request, state) = (request(rng, begun, is_mixed), rng.choice(&states).unwrap());
-        if !states.iter().all(|state| state.admits(&request)) {
+        if !states.iter().all(|state| state.admits(&request))
+            || states.iter().map(|state| state.ways(&request)).sum::<usize>() > states.len().max(8)
+        {
             continue;
         }
-        begun += u64::from(matches!(request, Request::Begin { .. }));
+        begun += u64::from(matches!(request, Request::Begin { .. } | Request::Single(..)));
         let crash = [Crash::Kill, Crash::PowerLoss, Crash::DamagedLog][rng.usize(..3)];
         let fault = match request {
             Request::Open(_) if rng.u8(..4) > 0 => Some(Event::Crash(crash)),

@@ -9,6 +9,7 @@ mod conformance {
     mod flawed;
     mod report;
     mod scenarios;
+    mod times;
     mod verdicts;
 }
 #[path = "../support/mod.rs"]

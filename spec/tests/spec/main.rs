@@ -4,6 +4,7 @@
 mod conformance {
     mod build;
     mod effects;
+    mod excuses;
     mod isolation;
     mod promises;
     mod propositions;

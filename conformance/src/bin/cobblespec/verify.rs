@@ -12,7 +12,10 @@ const EXAMPLE: &str = r#"A history has one finished transaction a line, in any o
 
   {"txn":7,"client":0,"st":4,"ct":9,"ops":[{"op":"get","key":"x","value":5},{"op":"incr","key":"x","by":1}]}
 
-A snapshot at `st` holds the commits whose `ct` is below it."#;
+A snapshot at `st` holds the commits whose `ct` is below it. Without the store's timestamps,
+give two times between which the snapshot was taken, and two for the commit:
+
+  {"txn":7,"began":[100,104],"ended":[130,145],"ops":[{"op":"put","key":"x","value":"seven"}]}"#;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLE)]
@@ -67,6 +70,10 @@ fn describe(summary: &Summary, isolation: Isolation) -> String {
         "conforms: committed {committed}, aborted {aborted}, reads {reads}, scans {scans}, \
          updates {updates}"
     );
+    if summary.unknown > 0 {
+        text += &format!(", unknown outcomes {}", summary.unknown);
+    }
+    let committed = &(committed + summary.unknown);
     let weaker = summary.below_serializable;
     if weaker > 0 && (weaker < *committed || isolation == Isolation::Serializable) {
         text += &format!(

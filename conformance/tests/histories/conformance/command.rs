@@ -20,7 +20,7 @@ fn the_sessions_in_the_manual_print_what_it_shows() {
             }
         }
     }
-    assert_eq!(statuses, [0, 1, 0, 1, 1]);
+    assert_eq!(statuses, [0, 1, 0, 1, 1, 1]);
 }
 
 #[test]

@@ -39,7 +39,7 @@ fn a_malformed_transaction_is_refused_with_its_cause() {
         (r#"{"txn":1,"st":-1,"ops":[]}"#, "expected an unsigned 64-bit integer"),
         (r#"{"txn":1,"st":18446744073709551616,"ops":[]}"#, "expected an unsigned 64-bit integer"),
         (r#"{"txn":1,"st":1,"ops":[{"op":"delete","key":"x"}]}"#, "missing field `ct`"),
-        (r#"{"txn":1,"st":1,"outcome":"unknown","ops":[]}"#, "expected `committed` or `aborted`"),
+        (r#"{"txn":1,"st":1,"outcome":"maybe","ops":[]}"#, "one of `committed`, `aborted`"),
         (r#"{"txn":1,"st":1,"isolation":"strict","ops":[]}"#, "expected one of `causal`"),
         (r#"{"txn":1,"st":1,"ops":["#, "the line ends before"),
         ("# nothing else", "no transaction"),
