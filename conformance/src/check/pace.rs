@@ -12,7 +12,10 @@ use crate::protocol::{Scenario, Step};
 
 /// Each class of cases is this many times dearer than the one before.
 const CLASS_RATIO: f64 = 4.0;
-const CLASSES: usize = 5;
+const CLASSES: usize = 6;
+/// The last class is for cases with more steps than this. They alone can overflow a count of 16 bits,
+/// and are too rare to win a place among other dear cases.
+const LONG_STEPS: usize = 1 << 16;
 /// The share of the time so far that one class of dear cases may have had.
 const CLASS_SHARE: f64 = 0.25;
 /// How many cases tell what a typical one takes.
@@ -40,8 +43,14 @@ impl Pacer {
         Self { limit, timings, first_cases, typical: 0.0, spent, waiting, class_running: 0 }
     }
 
-    /// The longest that any one case may run.
+    /// The longest that the case at hand may run. One of the last class gets to its point only at its
+    /// end, and a store tends to slow down on the way there.
     pub(super) fn case_limit(&self) -> Duration {
+        self.affordable() * if self.class_running == CLASSES - 1 { 2 } else { 1 }
+    }
+
+    /// The most that a case may be expected to take.
+    fn affordable(&self) -> Duration {
         (self.limit / 3).max(Duration::from_millis(100))
     }
 
@@ -76,7 +85,8 @@ impl Pacer {
         } else {
             (case.steps.len() as f64 / TYPICAL_STEPS).log(CLASS_RATIO) as usize
         };
-        let class = class.min(CLASSES - 1);
+        let class =
+            if case.steps.len() > LONG_STEPS { CLASSES - 1 } else { class.min(CLASSES - 2) };
         // Early on, all but the dearest run in order, so that a seed finds an easy bug in the same
         // case every time.
         let limit = self.limit.as_secs_f64();
@@ -85,7 +95,7 @@ impl Pacer {
             self.class_running = class;
             return Some((number, case));
         }
-        if seconds <= self.case_limit().as_secs_f64() {
+        if seconds <= self.affordable().as_secs_f64() {
             self.waiting[class].get_or_insert((number, case));
         }
         None
