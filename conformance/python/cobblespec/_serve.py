@@ -2,7 +2,9 @@
 
 import json
 import os
+import socket
 import sys
+import threading
 import traceback
 from collections.abc import Iterable
 from contextlib import suppress
@@ -34,11 +36,29 @@ class Connection:
         self.is_open = False
         self.txns: dict[int, Any] = {}
         self.cursors: dict[int, dict[int, Any]] = {}
+        self.clients: list[threading.Thread] = []
 
     def converse(self, requests: Iterable[bytes], replies: TextIO) -> None:
         for line in requests:
             replies.write(json.dumps(self.answer(json.loads(line)), default=encode) + "\n")
             replies.flush()
+
+    def connect(self, path: str) -> None:
+        """Serves a client on a thread of its own, against the store that is open."""
+        stream, client = socket.socket(socket.AF_UNIX), Connection(self.subject)
+        stream.connect(path)
+
+        def serve_client() -> None:
+            # The harness may hang up on a client that is still waiting for the store.
+            with suppress(ConnectionError), stream, stream.makefile("rb") as requests:
+                try:
+                    with stream.makefile("w", encoding="ascii") as replies:
+                        client.converse(requests, replies)
+                finally:
+                    client.close_store()
+
+        self.clients.append(threading.Thread(target=serve_client))
+        self.clients[-1].start()
 
     def answer(self, request: Message) -> Message:
         try:
@@ -73,6 +93,8 @@ class Connection:
                 self.close_store()
                 subject.open(Path(directory), seed)
                 self.is_open = True
+            case {"op": "connect", "path": path}:
+                self.connect(path)
             case {"op": "begin", "txn": number}:
                 self.txns[number] = subject.begin(self.begin(request))
             case {"op": "commit", "txn": number}:
@@ -140,6 +162,7 @@ class Connection:
         self.subject.abort(txn)
 
     def close_store(self) -> None:
+        """Ends its transactions, and closes the store if it is the connection that opened it."""
         was_open, self.is_open = self.is_open, False
         try:
             for number in list(self.txns):
@@ -147,6 +170,8 @@ class Connection:
         finally:
             self.txns.clear()
             self.cursors.clear()
+            while self.clients:
+                self.clients.pop().join()
             if was_open:
                 self.subject.close()
 

@@ -92,6 +92,8 @@ class Subject(Generic[Txn]):
     """A step with a key or a range may come with `None` for its transaction."""
     read_only_begin: bool = False
     single_writer: bool = False
+    clients: bool = False
+    """Several threads may call it at once. On any but the main thread, a method may wait."""
     old_snapshots: bool = False
     mixed_isolation: bool = False
     exact_conflicts: bool = False

@@ -1,5 +1,10 @@
 """The installed package, as a user's tests call it. `.ci/packages` runs this on the wheel."""
 
+import json
+import socket
+import subprocess
+import sys
+
 import pytest
 
 import cobblespec
@@ -82,3 +87,24 @@ def test_a_class_that_no_other_process_can_load_is_refused():
 
     with pytest.raises(TypeError, match="outside a function"):
         check(Local)
+
+
+def test_clients_share_the_open_store():
+    def ask(requests, replies, **request):
+        print(json.dumps(request), file=requests, flush=True)
+        return json.loads(replies.readline())
+
+    command = [sys.executable, "-m", "cobblespec", f"{__file__}:Dict"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with (
+        socket.create_server("clients", family=socket.AF_UNIX) as listener,
+        subprocess.Popen(command, **pipes) as subject,
+    ):
+        main = subject.stdin, subject.stdout
+        assert ask(*main, op="open", dir=".", seed=0) == {}
+        for key in "ab":
+            assert ask(*main, op="connect", path="clients") == {}
+            with listener.accept()[0] as stream, stream.makefile("rw") as client:
+                assert ask(client, client, op="put", key=key, value="1") == {}
+        assert ask(*main, op="scan") == {"entries": [["a", "1"], ["b", "1"]]}
+    assert subject.returncode == 0
