@@ -70,6 +70,8 @@ impl Failure {
         }
         let events = run.transcript();
         let mut notes = Vec::from_iter(hints::lock_wait(&cause, &events));
+        let trace = run.judge.trace();
+        notes.extend(hints::unchanged(&cause, terms, &trace));
         if run.meaning.has_spaces && cause.key().is_some() {
             notes.push(
                 "Outside the steps, a key follows its space: \"2:a\" is \"a\" in space 2.".into(),
@@ -80,7 +82,7 @@ impl Failure {
             terms,
             scenario,
             events,
-            trace: run.judge.trace(),
+            trace,
             meaning: run.meaning,
             cause,
             scene: run.scene,

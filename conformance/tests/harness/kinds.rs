@@ -68,6 +68,9 @@ fn every_bug_in_such_a_step_is_found_and_shrunk_to_a_file_that_shows_it() {
         let replay = |bug| front::check(hello.clone(), bug).replay(&scenario).unwrap();
         assert_eq!(replay(Some(bug)).map(|again| again.kind()), Some(failure.kind()), "{bug:?}");
         assert!(replay(None).is_none(), "{bug:?} has a counterexample that faults the right toy");
+        if bug == Bug::SkippedUpdateIsNoRead && failure.kind() == "wrong_read" {
+            assert_says(&failure.to_string(), &["changed nothing"]);
+        }
         lengths.push(steps);
     }
     lengths.sort_unstable();

@@ -25,12 +25,13 @@ const CONFIRMED: (usize, usize) = (3000, 12);
 const DESCRIBED: usize = 12;
 
 impl Placer<'_> {
-    /// All that these racers read and write.
+    /// All that these racers read and write. One that does neither still bounds its client's last commit,
+    /// so each also gets a key that stands for none.
     pub(super) fn whole(&self, racers: impl IntoIterator<Item = u32>) -> Part {
         let keys = |racer: u32| {
             let written = self.problem.writes_of(racer).iter().map(|write| write.key);
             let keys = self.problem.reads_of(racer).iter().map(|read| read.key).chain(written);
-            keys.map(move |key| ((racer, key), true))
+            keys.chain([KeyId::MAX]).map(move |key| ((racer, key), true))
         };
         racers.into_iter().flat_map(keys).collect()
     }

@@ -215,6 +215,22 @@ fn a_late_violation_is_cut_down_to_the_transactions_that_show_it() {
 }
 
 #[test]
+fn a_transaction_with_no_steps_can_be_what_pins_its_clients_commit() {
+    let lines = [
+        r#"{"txn":1,"began":[0,0],"ended":[5,9],"ops":[{"op":"get","key":"a","value":null},{"op":"put","key":"a","value":1}]}"#,
+        r#"{"txn":2,"client":0,"began":[1,1],"ended":[2,9],"ops":[{"op":"put","key":"a","value":2}]}"#,
+        r#"{"txn":3,"client":0,"began":[3,3],"ops":[]}"#,
+    ];
+    let check = |count: usize| {
+        let history =
+            History::read("file", lines[..count].join("\n").as_bytes(), Isolation::Serializable);
+        history.unwrap().verify(MergeRule::default())
+    };
+    check(2).unwrap();
+    assert_eq!(check(3).unwrap_err().transactions(), [1, 2, 3]);
+}
+
+#[test]
 fn a_search_that_runs_out_of_budget_gives_no_verdict() {
     // Which of these even amounts add up to an odd sum?
     let add = |id: u64| {
