@@ -80,7 +80,8 @@ impl Db {
     /// An error from `body` aborts it.
     ///
     /// One that keeps losing gets its turn: other calls of this method wait, for a few of its attempts
-    /// at most, before they commit to its keys. No other commit ever waits for it.
+    /// at most, before they commit to its keys, or to any if those keep changing. No other commit ever
+    /// waits for it.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -196,8 +197,9 @@ impl Db {
     /// As [`incr`](Self::incr), and gives the counter as this commit left it. So callers that each add
     /// one get distinct sums.
     ///
-    /// Bytes at `key` are left as they are, and give [`Error::WrongType`]. If the counter cannot be read
-    /// after the commit, the error is [`Error::OutcomeUnknown`].
+    /// Bytes at `key` give [`Error::WrongType`]. If they were put there during this call, the increment
+    /// has been committed, and has left them as they are. If the counter cannot be read after the commit,
+    /// the error is [`Error::OutcomeUnknown`].
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -207,6 +209,7 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn incr_and_get(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<i64> {
+        self.get_counter(&key)?;
         let value = self.manager.apply_and_read(key.as_ref(), Effect::Incr(amount))?;
         value.and_then(|sum| sum.as_counter()).ok_or_else(|| wrong_type(key.as_ref(), "a counter"))
     }

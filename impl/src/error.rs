@@ -114,7 +114,7 @@ pub enum Error {
     /// This call did nothing, because a failure has stopped writing. Reads still work.
     ///
     /// Writing goes on by itself once the cause is gone, as when a full disk has room again. Only a
-    /// failed sync of a log, a panic or a directory that was replaced takes a reopen.
+    /// failed sync of a log, a failed write that cannot be taken back, or a panic takes a reopen.
     #[error("the database takes no more writes {}: {}", .0.remedy(), .0)]
     Stopped(Arc<Error>),
 
@@ -135,6 +135,8 @@ pub enum Error {
     Other(Arc<dyn std::error::Error + Send + Sync>),
 }
 
+const GO_ON: &str = "go on writing";
+
 impl Error {
     /// Wraps any error or message, for implementations of [`Store`](crate::store::Store).
     pub fn other(error: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Self {
@@ -145,8 +147,18 @@ impl Error {
     pub(crate) fn stopped(&self) -> Self {
         match self {
             Self::Stopped(_) | Self::Closed | Self::ReadOnly => self.clone(),
-            Self::OutcomeUnknown(cause) => Self::Stopped(cause.clone()),
+            Self::OutcomeUnknown(cause) => Self::Stopped(Arc::new(cause.lasting())),
             cause => Self::Stopped(Arc::new(cause.clone())),
+        }
+    }
+
+    /// The same failure, where it has left a file that nothing more may be written to.
+    pub(crate) fn lasting(&self) -> Self {
+        match self.clone() {
+            Self::Io { path, error, .. } if self.may_pass() => {
+                Self::Io { action: GO_ON, path, error }
+            }
+            other => other,
         }
     }
 
@@ -163,6 +175,7 @@ impl Error {
     /// Whether it is safe to try again what failed in this way.
     pub(crate) fn may_pass(&self) -> bool {
         match self {
+            Self::Io { action: GO_ON, .. } => false,
             // A second sync can succeed although the first one lost the data.
             Self::Io { action, path, .. } => {
                 *action != "sync" || path.extension().is_none_or(|extension| extension != "wal")

@@ -3,12 +3,14 @@
 //! A buffered commit spends a quarter of its time in `pwrite`. A copy into a shared mapping reaches
 //! the same page cache, and so survives a killed process just as well, in a tenth of that time.
 //!
-//! A mapping can report an error only by a signal. So it is given no chance to meet one:
+//! A mapping can report an error only by a signal. So it is given little chance to meet one:
 //!
 //! - It covers only bytes that `pwrite` has just written, so their space is taken.
 //! - All its pages are made writable at once, by a call that does report errors.
-//! - It is used only on file systems that overwrite in place, and only for a moment, before the
-//!   kernel would write those pages back and protect them again.
+//! - It is used only on file systems that overwrite in place, and only for a moment. The kernel
+//!   protects a page again when it writes that back, which it seldom does so soon.
+//!
+//! What is left is a file that someone else cuts, or a file system that fails, within that moment.
 
 use std::{
     fs,

@@ -141,12 +141,29 @@ impl LogWriter {
         Ok(())
     }
 
+    /// Goes on after a failed write if that has left no frame's header, and answers whether it does.
+    pub(crate) fn go_on_if_unwritten(&mut self, file: &Handle) -> bool {
+        let is_unwritten = || {
+            let mut header = vec![0; self.header_bytes_in(file)?];
+            file.read_at(&mut header, self.length).map(|()| header.iter().all(|&byte| byte == 0))
+        };
+        let goes_on = matches!(self.state, State::Torn(_)) && is_unwritten().unwrap_or(false);
+        if goes_on {
+            (self.padded, self.state) = (0, State::Open);
+        }
+        goes_on
+    }
+
+    /// How much of the next frame's header lies within the file.
+    fn header_bytes_in(&self, file: &Handle) -> Result<usize> {
+        Ok(file.size()?.saturating_sub(self.length).min(frame::LEN as u64) as usize)
+    }
+
     /// Takes back a failed write, if that is all that has gone wrong. No frame can be read where it
     /// was, once the caller has synced the file.
     pub(crate) fn undo(&mut self, file: &Handle) -> Result<()> {
         if let State::Torn(_) = self.state {
-            let written = file.size()?.saturating_sub(self.length).min(frame::LEN as u64);
-            file.write_at(&[0; frame::LEN][..written as usize], self.length)?;
+            file.write_at(&[0; frame::LEN][..self.header_bytes_in(file)?], self.length)?;
             file.truncate(self.length)?;
             (self.padded, self.state) = (0, State::Open);
         }
@@ -163,7 +180,7 @@ impl LogWriter {
     pub(crate) fn check_open(&self) -> Result<()> {
         match &self.state {
             State::Open => Ok(()),
-            State::Torn(error) | State::Lost(error) => Err(error.stopped()),
+            State::Torn(error) | State::Lost(error) => Err(error.lasting().stopped()),
             State::Closed => Err(Error::ReadOnly),
         }
     }

@@ -18,7 +18,7 @@ use super::{
     work::{Duty, Role, Work},
 };
 use crate::{
-    Result,
+    Error, Result,
     env::Runtime,
     format::coding::checksum,
     store::{Checkpoint, Snapshots, Store, Walk, checkpoint::Surroundings},
@@ -75,7 +75,8 @@ impl<R: Runtime> Shared<R> {
         let keeper = self.work.lock().keeper.as_ref().and_then(|keeper| keeper.upgrade());
         keeper.inspect(|keeper| self.keep_only(&keeper.kept()));
         let Ok(mut head) = self.open_head() else { return false };
-        if head.setback.is_some() && self.space().has_to_spare(0) {
+        let was_full = matches!(&head.setback, Some(Error::Stopped(why)) if why.is_lack_of_space());
+        if was_full && self.space().has_to_spare(0) {
             head.setback = None;
         }
 

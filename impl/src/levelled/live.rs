@@ -10,7 +10,7 @@ use super::{
     levels::{Edit, Live},
     pacing::STEPS,
     space::Space,
-    work::Spare,
+    work::{Role, Spare},
 };
 use crate::{
     Error, Result,
@@ -128,7 +128,7 @@ impl<R: Runtime> Shared<R> {
     /// Undoes a write to the log that has failed, so that the commit is known not to have happened. If
     /// that fails too, nothing more is written, and so nothing is deleted, until the next open.
     fn take_back(&self, active: &Live<R>, error: Error) -> Error {
-        match self.sync_logs(|older| older.log < active.log).and_then(|()| active.pair.wal.undo()) {
+        match active.pair.wal.undo(|| self.sync_logs(|older| older.log < active.log)) {
             Ok(()) => error.stopped(),
             Err(failure) => {
                 self.fail(&failure);
@@ -163,7 +163,11 @@ impl<R: Runtime> Shared<R> {
         if self.sealed_bytes(&head) >= space.log_limit() {
             // The next log must not take the room that their flush needs, or a rewrite of garbage.
             drop(head);
-            self.make_space(kept);
+            if self.work.lock().is_taken(Role::Compactor) {
+                let _ = self.wait_for_flushes();
+            } else {
+                self.make_space(kept);
+            }
             head = self.open_head()?;
         }
         if head.active.is_none() {
@@ -232,7 +236,7 @@ impl<R: Runtime> Shared<R> {
         let Some(active) = &head.active else { return Ok(()) };
         if let Err(error) = active.pair.wal.seal() {
             self.take_back(active, error.clone());
-            return Err(error);
+            return self.check_failure().and(Err(error));
         }
         active.pair.memtable.seal();
         mirror!(windows_cover_history, {

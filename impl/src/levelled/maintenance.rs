@@ -58,7 +58,7 @@ impl<R: Runtime> Shared<R> {
     }
 
     fn fail_with(&self, work: &mut Work, error: &Error) {
-        work.failure.get_or_insert_with(|| error.clone());
+        work.failure.get_or_insert_with(|| error.lasting());
         self.has_failed.set(1);
         self.work_changed.notify_all();
     }

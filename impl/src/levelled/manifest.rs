@@ -295,7 +295,7 @@ impl<R: Runtime> Manifest<R> {
     fn append(&mut self, commit: &Commit) -> Result<()> {
         let journal = self.journal.take().expect("there is a journal to append to");
         let appended = journal.commit_whole(slice::from_ref(commit));
-        if appended.is_ok() || journal.undo().is_ok() {
+        if appended.is_ok() || journal.undo(|| Ok(())).is_ok() {
             self.journal = Some(journal);
         } else {
             self.in_doubt.get_or_insert_default();

@@ -28,6 +28,9 @@ use crate::{
 /// Checkpoints that are not being read get at most this share of the process's descriptors.
 const DESCRIPTOR_SHARE: usize = 4;
 
+/// Half of what a MANIFEST can hold, of file numbers and of timestamps.
+const MAX_NUMBER: u64 = 1 << 61;
+
 /// Gives the recovered store, and the claim on its directory.
 pub(super) fn recover<R: Runtime>(dir: Location, options: Options) -> Result<(Shared<R>, Claim)> {
     let may_create = options.create && !options.read_only;
@@ -71,6 +74,11 @@ pub(super) fn recover<R: Runtime>(dir: Location, options: Options) -> Result<(Sh
     }
     let (kept, last_named) = (Snapshots::new([], high, high), manifest.last_file());
     let next_file = files.iter().map(|file| file.number()).fold(last_named, u64::max) + 1;
+    if let Some(stray) = files.iter().find(|file| file.number() >= MAX_NUMBER) {
+        return Err(stray.within(&dir).corrupt(0, "no database has a file with such a number"));
+    } else if next_file.max(high.0) >= MAX_NUMBER {
+        return Err(dir.join(MANIFEST).corrupt(0, "it or a log leaves no numbers to go on with"));
+    }
     let mut orphans = Vec::from_iter(files.into_iter().filter(|&file| !manifest.names(file)));
     let shared = Shared::<R> {
         head: Mutex::new(Head::new(high, options.read_only)),

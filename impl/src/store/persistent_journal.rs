@@ -214,9 +214,13 @@ impl<R: Runtime> PersistentJournal<R> {
         if self.durability == Durability::Sync { self.sync() } else { Ok(()) }
     }
 
-    /// Durably takes back a write that failed, so that the journal can go on. Any older log must have
-    /// been synced, since the next frame will vouch for that.
-    pub(crate) fn undo(&self) -> Result<()> {
+    /// Durably takes back a write that failed, so that the journal can go on. If that takes a sync, it
+    /// calls `sync_older` first, since the next frame will vouch for the older logs too.
+    pub(crate) fn undo(&self, sync_older: impl FnOnce() -> Result<()>) -> Result<()> {
+        if self.writer.lock().go_on_if_unwritten(&self.file) {
+            return Ok(());
+        }
+        sync_older()?;
         self.writer.lock().undo(&self.file)?;
         self.sync_if(true)
     }

@@ -82,3 +82,7 @@ impl fmt::Debug for SharedBytes {
         (**self).fmt(f)
     }
 }
+
+// Its owner never changes.
+impl std::panic::UnwindSafe for SharedBytes {}
+impl std::panic::RefUnwindSafe for SharedBytes {}

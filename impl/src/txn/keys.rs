@@ -9,7 +9,7 @@ use cobbledb_spec::KeyRange;
 
 use crate::store::{Key, Updates, cursor};
 
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq)]
 pub(super) struct KeySet {
     pub(super) keys: BTreeSet<Key>,
     /// By where they begin, which for an unbounded one is the empty key. No two touch.

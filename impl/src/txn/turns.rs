@@ -22,7 +22,7 @@ use crate::{
 /// A claim lasts for this many times the last attempt, and this much more.
 const ATTEMPTS: u32 = 3;
 const GRACE: Duration = Duration::from_millis(20);
-/// One that loses this often with the oldest claim may guard other keys each time, so it claims all.
+/// One that has lost this often with the oldest claim, and guards other keys than before, claims all.
 const LOSSES_TO_CLAIM_ALL: u32 = 2;
 /// If even that fails, the winners are not among those who wait. It then claims ever more rarely.
 const LOSSES_TO_GIVE_WAY: u32 = 4;
@@ -69,13 +69,25 @@ pub(crate) struct Attempts<'a, S: Store, R: Runtime> {
     /// Whether no older claim stood when this attempt began, and how many such attempts it has lost.
     is_oldest: bool,
     losses: u32,
+    /// What it first claimed, and whether it has guarded anything else since.
+    first_claim: Option<KeySet>,
+    wanders: bool,
 }
 
 impl<S: Store, R: Runtime> Manager<S, R> {
     /// For a transaction that is run again while it conflicts, and for at most `time`.
     pub(crate) fn attempts(&self, time: Option<Duration>) -> Attempts<'_, S, R> {
         let deadline = time.map(|time| R::now().saturating_add(time));
-        Attempts { manager: self, deadline, began: None, ticket: None, is_oldest: false, losses: 0 }
+        Attempts {
+            manager: self,
+            deadline,
+            began: None,
+            ticket: None,
+            is_oldest: false,
+            losses: 0,
+            first_claim: None,
+            wanders: false,
+        }
     }
 }
 
@@ -123,7 +135,8 @@ impl<S: Store, R: Runtime> Attempts<'_, S, R> {
 
     fn claim(&mut self, mut keys: KeySet, took: Duration) {
         self.losses += u32::from(self.is_oldest);
-        if self.losses >= LOSSES_TO_CLAIM_ALL {
+        self.wanders |= *self.first_claim.get_or_insert_with(|| keys.clone()) != keys;
+        if self.losses >= LOSSES_TO_CLAIM_ALL && self.wanders {
             keys.add_range(KeyRange::default());
         }
         // Two in a row, since a commit that has already had its turn can spoil the first.
@@ -149,6 +162,26 @@ impl<S: Store, R: Runtime> Drop for Attempts<'_, S, R> {
     fn drop(&mut self) {
         if self.ticket.is_some() {
             self.replace_claim(None);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Map;
+
+    #[test]
+    fn only_a_transaction_whose_keys_change_claims_them_all() {
+        for (keys, claims_all) in [(["a", "a", "a"], false), (["a", "b", "a"], true)] {
+            let manager = Manager::new(Map::new());
+            let mut attempts = manager.attempts(None);
+            for key in keys {
+                let mut guarded = KeySet::default();
+                guarded.keys.insert(key.as_bytes().into());
+                attempts.claim(guarded, Duration::ZERO);
+            }
+            assert_eq!(attempts.turns().claims.lock().list[0].keys.contains(b"other"), claims_all);
         }
     }
 }

@@ -175,3 +175,18 @@ fn increments_that_race_each_get_their_own_sum() {
     crate::assert_says(db.incr_and_get("name", 1), "counter");
     assert_eq!(db.get("name").unwrap(), Some("Ada".into()));
 }
+
+#[test]
+fn public_types_keep_their_auto_traits() {
+    use std::panic::{RefUnwindSafe, UnwindSafe};
+
+    fn plain<T: Send + Sync + Unpin + UnwindSafe + RefUnwindSafe>() {}
+    fn shared<T: Send + Sync + Unpin>() {}
+    fn sent<T: Send + Unpin>() {}
+
+    plain::<(Walk, Commit, Snapshots, Map, Manager<Map>, Error)>();
+    plain::<(cobbledb::Options, cobbledb::Stats, cobbledb::SharedBytes)>();
+    shared::<(cobbledb::Db, cobbledb::Transaction, cobbledb::Snapshot, cobbledb::store::Composed)>(
+    );
+    sent::<(cobbledb::Scan<'_>, cobbledb::Cursor<'_>)>();
+}

@@ -246,3 +246,14 @@ fn a_spare_log_is_used_in_turn_survives_a_kill_and_is_gone_after_a_close() {
     db.close().unwrap();
     assert_eq!((logs(), contents(&Db::open(dir.path()).unwrap()).len()), (0, 1200));
 }
+
+#[test]
+fn a_stray_file_that_would_use_up_the_numbers_is_named_before_anything_is_written() {
+    let (db, dir) = open();
+    db.close().unwrap();
+    let stray = dir.path().join(format!("{}.wal", (1_u64 << 62) - 1));
+    std::fs::write(&stray, "").unwrap();
+    assert_says(Db::open(dir.path()), "4611686018427387903.wal");
+    std::fs::remove_file(stray).unwrap();
+    Db::open(dir.path()).unwrap();
+}

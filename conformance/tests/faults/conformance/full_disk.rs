@@ -232,3 +232,28 @@ fn commits_go_on_while_a_compaction_or_a_sync_is_stuck() {
     }
     assert_eq!(contents(&db).len(), 651);
 }
+
+#[test]
+fn an_error_says_truly_whether_it_takes_a_reopen() {
+    let mut seen = [false; 2];
+    for seed in 0..40 {
+        let disk = Disk::new(seed);
+        let db = open(&disk, &options(MIB).durability(Durability::Sync));
+        db.put("a", 1).unwrap();
+        disk.before_each_call(|disk, call| {
+            if call.op == Op::Write {
+                disk.schedule(call.number, Fault::Fail);
+            }
+        });
+        db.put("b", 1).unwrap_err();
+        db.tick();
+        let says_for_now = db.health().unwrap_err().to_string().contains("for now");
+        disk.before_each_call(|_, _| ());
+        match db.put("c", 1) {
+            Ok(()) => assert!(says_for_now && db.get("b").unwrap().is_none(), "seed {seed}"),
+            Err(error) => assert!(!says_for_now && error.to_string().contains("reopened")),
+        }
+        seen[usize::from(says_for_now)] = true;
+    }
+    assert_eq!(seen, [true; 2]);
+}
