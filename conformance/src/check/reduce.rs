@@ -104,6 +104,10 @@ impl Reduction<'_> {
             passed: HashSet::new(),
             go_on: &in_time,
         };
+        // A candidate that passes costs a whole campaign, so the one that is likeliest to fail goes first.
+        if let Some(last) = found.scene.as_ref().and_then(|scene| scene.last_step()) {
+            shrinker.try_steps(found.scenario.steps.iter().take(last + 1).cloned().collect());
+        }
         // Single attempts clear most of a flaky case away, at a fraction of the cost.
         shrinker.shrink();
         if in_time() {

@@ -88,9 +88,12 @@ impl Contents {
         }
     }
 
-    /// Has the next sync write what failed ones have dropped.
+    /// Makes durable after all what failed syncs have dropped.
     pub(super) fn forgive(&mut self, number: u64) {
-        self.dropped.clone().into_iter().for_each(|page| self.dirty_again(number, page));
+        for page in self.dropped.clone() {
+            self.dirty_again(number, page);
+            self.write_back(page * PAGE..(page + 1) * PAGE, number);
+        }
     }
 
     pub(super) fn sync(&mut self) {

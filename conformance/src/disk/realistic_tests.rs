@@ -161,7 +161,7 @@ fn a_failed_sync_drops_a_page_until_it_is_written_again_or_but_on_posix_the_stor
     let failed = format!("{OLD}; write a 0 B; fail a");
     assert_leaves(DiskKind::ALL, &format!("{failed}; sync a"), &["a=AAAA"]);
     assert_leaves(DiskKind::ALL, &format!("{failed}; write a 1 C; sync a"), &["a=BCAA"]);
-    assert_leaves(&[Ext4, Linux], &format!("{failed}; restart; sync a"), &["a=BAAA"]);
+    assert_leaves(&[Ext4, Linux], &format!("{failed}; restart"), &["a=BAAA"]);
     assert_leaves(&[Posix], &format!("{failed}; restart; sync a"), &["a=AAAA"]);
 }
 

@@ -1,10 +1,10 @@
 //! The cases that another program is tried on under faults.
 
-use cobbledb_spec::Value;
+use cobbledb_spec::{Isolation, Value};
 use fastrand::Rng;
 
 use super::{Ingredient, Menu};
-use crate::protocol::{Campaign, Feature, Scenario, Step};
+use crate::protocol::{Campaign, Feature, Hello, Scenario, Step, Transactions};
 
 /// Values that cross a sector or a page, the buffers of common libraries and the blocks of common logs.
 const SIZES: [usize; 8] = [512, 3000, 5000, 9000, 18_000, 40_000, 70_000, 140_000];
@@ -22,6 +22,13 @@ impl Campaign {
         }
     }
 
+    /// Whether it is always known which spaces are there to read after its faults.
+    pub(crate) fn takes_spaces(self, hello: &Hello) -> bool {
+        let loses_commits =
+            hello.promises_against_power_loss() && !hello.has(Feature::SurvivesPowerLoss);
+        self == Self::Kill || (matches!(self, Self::PowerLoss | Self::Recovery) && !loses_commits)
+    }
+
     /// The case of `seed` for a program. It is mostly commits, since only those write, and only so much is
     /// spent on its faults, since many short cases find more than one long one.
     pub(crate) fn program_case(self, menu: &Menu, seed: u64) -> Scenario {
@@ -31,11 +38,25 @@ impl Campaign {
             _ => (&[12, 24, 60, 60, 160], 160),
         };
         let length = lengths[rng.usize(..lengths.len())];
-        // A crash could leave the harness not knowing which spaces there are to read.
         let mut plain = menu.clone();
-        let left_out = [Feature::Keyspaces, Feature::Iterators, Feature::Cursors];
-        plain.hello.features.retain(|feature| !left_out.contains(feature));
+        plain.hello.features.retain(|feature| match feature {
+            Feature::Keyspaces => self.takes_spaces(&menu.hello),
+            feature => !matches!(feature, Feature::Iterators | Feature::Cursors),
+        });
+        // Where writers conflict, few of those that overlap would get to write.
+        let hello = &menu.hello;
+        if hello.isolation != Isolation::Causal
+            && hello.transactions == Transactions::ReadWrite
+            && rng.u8(..3) > 0
+        {
+            plain.hello.features.insert(Feature::SingleWriter);
+        }
         let mut case = plain.small_case(seed, 16 * length, None);
+        for step in &mut case.steps {
+            if let Step::Begin(begin) = step {
+                begin.write &= hello.is_told_of_writers();
+            }
+        }
         case.steps.retain(|step| !step.is_read() || rng.u8(..8) == 0);
         case.steps = without_idle_transactions(std::mem::take(&mut case.steps), &mut rng);
         let mut commits = case.steps.iter().enumerate().filter(|(_, step)| step.commits());

@@ -202,8 +202,8 @@ impl<'a> Runner<'a, '_> {
         }
         let name = driver.hello().name.clone();
         let cause = match driver.program().filter(|(_, hello)| campaign.applies_to_program(hello)) {
-            Some(_) if meaning.has_spaces => {
-                "a program's faults cannot be tried in a case with spaces".into()
+            Some((_, hello)) if meaning.has_spaces && !campaign.takes_spaces(hello) => {
+                format!("`{campaign}` could leave it open which spaces {name} has")
             }
             Some((program, hello)) => {
                 let hello = case.plan.hello.as_ref().unwrap_or(hello);

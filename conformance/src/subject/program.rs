@@ -18,6 +18,10 @@ use crate::protocol::{Cause, Error, Reply, Step};
 /// times what one has been seen to take.
 const SHORT_WAIT: Duration = Duration::from_millis(300);
 
+/// Each call of the traced process waits for the harness, which a busy machine makes dear. So it is given this
+/// many times as long as the check allows.
+const SLOWDOWN: u32 = 3;
+
 pub(crate) struct Program {
     command: Vec<OsString>,
     patience: Patience,
@@ -92,17 +96,22 @@ impl Program {
 
     /// Has the process of this kind running, and take what follows.
     fn choose(&mut self, is_traced: bool) -> Result<(), Error> {
+        self.is_traced = is_traced;
+        let patience = Patience { open: self.wait(self.patience.open), ..self.patience.clone() };
         let (slot, start) = (&mut self.children[usize::from(is_traced)], Instant::now());
         if !slot.as_ref().is_some_and(Child::is_running) {
             let tracer = match is_traced {
                 true => self.tracer.clone(),
                 false => Tracer::new(CaseDir::prefix(), Scope::Syncs),
             };
-            *slot = Some(Child::launch_under(Some(tracer), &self.command, &self.patience)?);
+            *slot = Some(Child::launch_under(Some(tracer), &self.command, &patience)?);
             self.start_time = start.elapsed();
         }
-        self.is_traced = is_traced;
         Ok(())
+    }
+
+    fn wait(&self, allowed: Duration) -> Duration {
+        if self.is_traced { allowed.saturating_mul(SLOWDOWN) } else { allowed }
     }
 
     fn child(&mut self) -> &mut Child {
@@ -115,7 +124,8 @@ impl Program {
         request: impl FnOnce(&mut Child) -> Result<T, Trouble>,
     ) -> Result<T, Trouble> {
         let short = Some(SHORT_WAIT.max(3 * self.reply_time)).filter(|_| self.is_hurried);
-        let waits = [self.patience.step, self.patience.open].map(|it| it.min(short.unwrap_or(it)));
+        let waits = [self.patience.step, self.patience.open]
+            .map(|it| self.wait(it).min(short.unwrap_or(Duration::MAX)));
         let (child, start) = (self.child(), Instant::now());
         [child.patience.step, child.patience.open] = waits;
         let reply = request(child);
@@ -180,6 +190,23 @@ impl Program {
         Ok(())
     }
 
+    /// Kills the process of the store that a disk is following, if there is one.
+    pub(crate) fn kill(&mut self) -> Result<(), Error> {
+        let (was_watched, released) = (self.watched.is_some(), self.release());
+        if was_watched {
+            self.stop();
+        }
+        released
+    }
+
+    /// Kills both processes.
+    pub(crate) fn kill_all(&mut self) -> Result<(), Error> {
+        let released = self.release();
+        self.children.iter_mut().flatten().for_each(Child::end);
+        self.has_stores = [false; 2];
+        released
+    }
+
     /// Ends the watch, if there is one.
     fn release(&mut self) -> Result<(), Error> {
         let Some(dir) = self.watched.take() else { return Ok(()) };
@@ -206,11 +233,6 @@ impl Program {
         self.stop();
         let home = CaseDir::new().ok().filter(|_| self.home.is_none());
         home.map(|home| self.home = Some(home.into())).is_some()
-    }
-
-    /// Whether the plain process still has a store open.
-    pub(crate) fn is_in_use(&self) -> bool {
-        self.has_stores[0]
     }
 
     /// Whether calls are set to fail, so that replies are not waited for long.

@@ -168,7 +168,7 @@ impl<'r, 'a, H: Host> FaultyRun<'r, 'a, H> {
     /// Recovers the store. If a fault gets in the way, mends the disk and tries again.
     pub(super) fn open(&mut self) -> Outcome {
         loop {
-            match self.injector.host.open(&self.disk)? {
+            match self.injector.host.open(&self.disk, &self.judge)? {
                 Ok((store, contents)) => {
                     (self.store, self.errors, self.opens) = (Some(store), 0, self.opens + 1);
                     self.observe(Request::Open(Some(contents)).into(), None)?;
@@ -204,7 +204,8 @@ impl<'r, 'a, H: Host> FaultyRun<'r, 'a, H> {
         let (request, state) = (self.meaning.request(step), self.judge.state());
         // What an error has kept from committing may leave a sum other than the case foresaw.
         let is_unfit = || state.overflows(&request) && !self.injector.host.terms().wrapping;
-        if !self.judge.admits(&request) || is_unfit() {
+        let has_spaces = step.spaces().all(|space| self.judge.has_space(space));
+        if !self.judge.admits(&request) || !has_spaces || is_unfit() {
             return Ok(());
         } else if self.judge.is_overwhelmed_by(&request) {
             return step.txn().map_or(Ok(()), |txn| self.send(&Step::Abort { txn }));

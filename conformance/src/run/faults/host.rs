@@ -5,6 +5,7 @@ use cobbledb_spec::{Key, Value};
 
 use super::story::Outcome;
 use crate::disk::Disk;
+use crate::oracle::Judge;
 use crate::protocol::{Cause, Reply, Step};
 
 /// All that a store holds.
@@ -21,8 +22,12 @@ pub(super) trait Host {
     /// A disk on which the store has not been opened yet.
     fn blank_disk(&self) -> Disk;
 
-    /// Opens the store, and reads everything.
-    fn open(&mut self, disk: &Disk) -> Outcome<Result<(Self::Store, Contents), Setback>>;
+    /// Opens the store, and reads everything. The `judge` knows which spaces it has.
+    fn open(
+        &mut self,
+        disk: &Disk,
+        judge: &Judge,
+    ) -> Outcome<Result<(Self::Store, Contents), Setback>>;
 
     fn step(&mut self, store: &mut Self::Store, step: &Step) -> Outcome<Response>;
 

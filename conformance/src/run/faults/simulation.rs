@@ -68,7 +68,11 @@ impl Host for Simulation<'_> {
         disk.fork(self.settings.seed)
     }
 
-    fn open(&mut self, disk: &Disk) -> Outcome<Result<(Self::Store, Contents), Setback>> {
+    fn open(
+        &mut self,
+        disk: &Disk,
+        _: &Judge,
+    ) -> Outcome<Result<(Self::Store, Contents), Setback>> {
         let opened = self.open_in(disk, DIR).and_then(|store| Ok((store.read_all()?, store)));
         let opened = opened.map(|(contents, store)| (Session::new(store), contents));
         Ok(opened.map_err(|error| Setback::Failed(failed_recovery(disk, &error))))

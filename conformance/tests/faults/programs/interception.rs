@@ -60,6 +60,12 @@ fn a_store_that_writes_down_its_own_path_is_opened_there() {
 }
 
 #[test]
+fn a_lock_file_that_names_its_process_is_stale_after_a_crash() {
+    let summary = check(&Sandbox::new(), "--faults recovery --seed 2 --cases 1", "pid_file");
+    assert_survives(&summary, &["power_loss_in_recovery"]);
+}
+
+#[test]
 fn no_call_outside_the_directory_is_made_to_fail() {
     let (sandbox, flags) = (Sandbox::new(), "--faults failed_calls --seed 2 --cases 1");
     assert_survives(&check(&sandbox, flags, "keeps_a_diary"), &["failed_call"]);

@@ -29,6 +29,7 @@ bugs! {
     damage_is_skipped buffered: ext4, power_loss, 4, "no prefix of the commits";
     commit_is_not_synced: ext4, power_loss, 1, ".log was not synced";
     sync_does_nothing buffered: ext4, power_loss, 1, ".log was not synced";
+    new_space_is_not_synced spaces: ext4, power_loss, 1, "there is no space";
     table_is_not_synced: ext4, power_loss, 1, ".sst, which it names, was not";
     recovery_removes_logs_first: ext4, recovery, 1, "is lost";
     failed_sync_is_tried_again: ext4, failed_calls, 1, ".log failed";

@@ -157,6 +157,8 @@ class Store:
         self.dir, self.log, self.is_broken = directory, None, False
         # Each key has a timestamp and a value. `fresh` has those that are in no table.
         self.data, self.fresh, self.clock = {}, {}, 0
+        if "pid_file" in WORDS:
+            self.lock()
         names = sorted(os.listdir(directory))
         manifest = {"tables": [], "log": 0}
         if "MANIFEST" in names:
@@ -168,7 +170,9 @@ class Store:
         self.data = self.merge(self.tables)
         if "timestamps_restart_too_low" not in WORDS:
             self.clock = max((time for time, _ in self.data.values()), default=0)
-        logs = [name for name in names if name.endswith(".log") and int(name[:6]) >= manifest["log"]]
+        logs = [
+            name for name in names if name.endswith(".log") and int(name[:6]) >= manifest["log"]
+        ]
         for log in logs[-1:] if "only_the_newest_log_is_replayed" in WORDS else logs:
             for record in records(self.path(log)):
                 self.apply(*record)
@@ -181,6 +185,20 @@ class Store:
             os.mknod(self.path("node"))
         # What was read may never have reached the disk, so it is written anew.
         self.flush()
+
+    def lock(self):
+        if os.path.exists(self.path("pid")):
+            owner = read_all(self.path("pid")).decode().strip("\0")
+            if owner and os.path.exists(f"/proc/{owner}"):
+                raise ValueError(f"process {owner} has the lock")
+        self.write_file("pid.tmp", os.getpid(), True)
+        os.rename(self.path("pid.tmp"), self.path("pid"))
+
+    def close(self):
+        if self.log:
+            self.log.close()
+        if "pid_file" in WORDS:
+            self.remove(["pid"])
 
     def path(self, name):
         return os.path.join(self.dir, name)
@@ -202,7 +220,9 @@ class Store:
                 if not (is_compaction and "read_error_drops_a_table" in WORDS):
                     raise
                 continue
-            merged |= {key: new for key, new in entries.items() if new[0] >= merged.get(key, [0])[0]}
+            merged |= {
+                key: new for key, new in entries.items() if new[0] >= merged.get(key, [0])[0]
+            }
         return merged
 
     def apply(self, time, updates):
@@ -213,8 +233,8 @@ class Store:
     def get(self, key):
         return self.data.get(key, [0, None])[1]
 
-    def commit(self, updates):
-        time, sync = self.clock + 1, not BUFFERED and "commit_is_not_synced" not in WORDS
+    def commit(self, updates, sync=True):
+        time, sync = self.clock + 1, sync and not BUFFERED and "commit_is_not_synced" not in WORDS
         parts = [[update] for update in updates] if "batch_is_split" in WORDS else [updates]
         for part in parts:
             self.log.append(frame([time, part]), sync and part is parts[-1])
@@ -272,7 +292,9 @@ class Store:
             raise
         self.tables, self.fresh = tables, {}
         kept = {name, *map(os.path.basename, tables)}
-        self.remove(old for old in sorted(os.listdir(self.dir)) if old[0] == "0" and old not in kept)
+        self.remove(
+            old for old in sorted(os.listdir(self.dir)) if old[0] == "0" and old not in kept
+        )
 
     def change(self, method, *arguments):
         if self.is_broken and "writes_go_on_after_an_error" not in WORDS:
@@ -284,31 +306,43 @@ class Store:
 
 def hello():
     features = ["delete", "incr", "scan", "flush", "compact", "sync", "exact_conflicts"]
-    promises = ["prefix_after_power_loss" if BUFFERED else "survives_power_loss", "survives_io_errors"]
+    features += ["keyspaces"] if "spaces" in WORDS else []
+    promises = [
+        "prefix_after_power_loss" if BUFFERED else "survives_power_loss",
+        "survives_io_errors",
+    ]
     features += ["persistent", "survives_kill"] if "modest" in WORDS else promises
     return {"name": "store", "isolation": "causal", "merge": "commit_order", "features": features}
 
 
 def answer(request):
     global store, txns
+    space = request.get("space", 0)
+    # The key "2" is there while that space is, and "2/a" is its key "a".
+    prefix = f"{space}/" if "spaces" in WORDS else ""
+    if space and request["op"] != "create_space" and store.get(str(space)) is None:
+        raise ValueError(f"there is no space {space}")
     match request:
         case {"op": "hello"}:
             return hello()
         case {"op": "open", "dir": directory}:
-            if store and store.log:
-                store.log.close()
-            store, txns = None, {}
+            old, store, txns = store, None, {}
+            if old:
+                old.close()
             store = Store(directory)
         case {"op": "begin", "txn": txn}:
             txns[txn] = ({key: store.get(key) for key in store.data}, [])
         case {"op": "get", "txn": txn, "key": key}:
-            return {"value": txns[txn][0].get(key)}
+            return {"value": txns[txn][0].get(prefix + key)}
         case {"op": "scan", "txn": txn}:
             low, high = request.get("from") or "", request.get("to")
-            rows = [row for row in txns[txn][0].items() if row[1] is not None and row[0] >= low]
+            rows = [row for row in txns[txn][0].items() if row[0].startswith(prefix)]
+            rows = [(key.removeprefix(prefix), value) for key, value in rows if value is not None]
+            rows = [row for row in rows if row[0] >= low]
             return {"entries": sorted(row for row in rows if high is None or row[0] < high)}
         case {"op": "put" | "delete" | "incr" as op, "txn": txn, "key": key}:
             (view, updates), operand = txns[txn], request.get("value", request.get("by"))
+            key = prefix + key
             view[key] = applied(view.get(key), op, operand)
             updates.append([op, key, operand])
         case {"op": "commit", "txn": txn}:
@@ -316,6 +350,12 @@ def answer(request):
                 store.change(store.commit, updates)
         case {"op": "abort", "txn": txn}:
             txns.pop(txn, None)
+        case {"op": "create_space"}:
+            sync = "new_space_is_not_synced" not in WORDS
+            store.change(store.commit, [["put", str(space), "exists"]], sync)
+        case {"op": "drop_space"}:
+            keys = [key for key in store.data if key.split("/")[0] == str(space)]
+            store.change(store.commit, [["delete", key, None] for key in keys])
         case {"op": "sync"}:
             store.change(store.sync)
         case {"op": "flush" | "compact" as op}:

@@ -129,9 +129,10 @@ pub(super) fn strike(
         };
         let mut loss = Loss::new(luck);
         let mut cause = attempt(sweep, &loss)?;
-        // Its first open also closed an earlier store, which may be the one at fault.
-        if demand != Demand::Open && cause.as_ref().is_some_and(is_refusal) {
-            sweep.host.program.start_afresh()?;
+        // No process has really died. So that open also closed an earlier store, and a lock file may have
+        // named a process that still runs.
+        if cause.as_ref().is_some_and(is_refusal) {
+            sweep.host.program.kill_all()?;
             cause = attempt(sweep, &loss)?;
         }
         let Some(mut cause) = cause else { return Ok(()) };
@@ -169,6 +170,8 @@ fn examine(
     run.open()?;
     run.rest();
     after("the store recovers", || run.probe().and_then(|()| run.read_everything()))?;
+    // A new process would cost more than all the rest.
+    run.injector.host.program.leave()?;
     run.crash(Crash::Kill)?;
     let mut points = points(run.take_recording(), false)?;
     drop(run);

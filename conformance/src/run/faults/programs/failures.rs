@@ -132,6 +132,7 @@ fn recover(run: &mut Run<'_, '_>) -> Outcome {
     run.disk.repair();
     run.moment = Moment::Recovering;
     after("the store is reopened", || run.open().and_then(|()| run.probe()))?;
+    run.injector.host.program.leave()?;
     run.crash(Crash::Kill)
 }
 

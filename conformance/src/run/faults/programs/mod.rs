@@ -175,6 +175,13 @@ impl Sweep<'_> {
             return Ok(());
         }
         self.rng.seed(luck);
+        self.host.dropping = match moment {
+            Moment::Step(index) => match self.case.steps[index] {
+                Step::DropSpace { space, .. } => Some(space),
+                _ => None,
+            },
+            _ => None,
+        };
         (self.host.scene.has_commits, self.host.scene.crash) = (false, None);
         self.host.scene.losses.clear();
         match try_it(self) {

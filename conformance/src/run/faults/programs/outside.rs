@@ -3,13 +3,15 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::rc::Rc;
 
-use cobbledb_spec::machine::{Crash, Durability, Terms};
-use cobbledb_spec::{Key, KeyRange, Proposition, Value};
+use cobbledb_spec::machine::{Crash, Durability, Request, Terms, spaces};
+use cobbledb_spec::{Effect, Key, KeyRange, Op, Proposition, Value};
 
 use super::Scene;
 use crate::disk::Disk;
+use crate::oracle::Judge;
 use crate::protocol::{
-    Begin, Campaign, Cause, Error, Feature, Hello, Reply, Scenario, Step, Transactions, Update,
+    Begin, Campaign, Cause, Error, Feature, Hello, Meaning, Reply, Scenario, Step, Transactions,
+    Update,
 };
 use crate::run::faults::host::{Contents, Host, Response, Setback};
 use crate::run::faults::story::Outcome;
@@ -25,10 +27,14 @@ pub(in crate::run::faults) struct Outside<'a> {
     hello: &'a Hello,
     case: &'a Scenario,
     terms: Terms,
+    meaning: Meaning,
+    /// The spaces of the store that is open, and one that was being dropped when the crash came.
+    spaces: BTreeSet<u64>,
+    pub(super) dropping: Option<u64>,
     /// Whether the next store is only to be read, so that its calls need not be intercepted.
     pub(super) only_reads: bool,
     /// What each image held that has been opened. Many hold the same.
-    seen: HashMap<u64, Rc<Contents>>,
+    seen: HashMap<(u64, BTreeSet<u64>), Rc<Contents>>,
     held: HashSet<Rc<Contents>>,
     /// The steps sent and the opens, as so many steps.
     effort: u64,
@@ -63,6 +69,9 @@ impl<'a> Outside<'a> {
             hello,
             case,
             terms: Terms { durability, lazy_restarts: true, vague_errors, ..terms },
+            meaning: Meaning::of(&case.steps),
+            spaces: BTreeSet::from([0]),
+            dropping: None,
             only_reads: false,
             seen: HashMap::new(),
             held: HashSet::new(),
@@ -93,9 +102,14 @@ impl<'a> Outside<'a> {
         self.effort / STEPS_AN_OPEN
     }
 
-    /// The worst crash that the store promises anything about.
+    /// The worst crash that the campaign has, and the store promises anything about.
     pub(super) fn worst_crash(&self) -> Crash {
-        if self.hello.promises_against_power_loss() { Crash::PowerLoss } else { Crash::Kill }
+        let cuts_power = self.scene.campaign != Some(Campaign::Kill);
+        if cuts_power && self.hello.promises_against_power_loss() {
+            Crash::PowerLoss
+        } else {
+            Crash::Kill
+        }
     }
 
     /// Keeps what the process has logged, if this `outcome` is a violation.
@@ -118,15 +132,14 @@ impl<'a> Outside<'a> {
 
     /// Steps that read every key.
     pub(super) fn reading(&mut self) -> Vec<Step> {
-        let (txn, range) = (self.next_txn(), KeyRange::default());
-        let keys = self.keys.iter().copied().chain(&self.probe_keys);
+        let txn = self.next_txn();
+        let keys = BTreeSet::from_iter(self.keys.iter().copied().chain(&self.probe_keys));
         let reads = match self.hello.has(Feature::Scan) {
-            true => vec![Step::Scan { txn, range, reverse: false }],
-            false => BTreeSet::from_iter(keys)
-                .into_iter()
-                .map(|key| Step::Get { txn, key: key.clone() })
-                .collect(),
+            true => vec![Step::Scan { txn, range: KeyRange::default(), reverse: false }],
+            false => keys.into_iter().map(|key| Step::Get { txn, key: key.clone() }).collect(),
         };
+        let in_space = |&space: &u64| reads.iter().map(move |read| read.clone().in_space(space));
+        let reads = Vec::from_iter(self.spaces.iter().flat_map(in_space));
         if self.hello.transactions != Transactions::None {
             return [vec![Step::Begin(Begin::new(txn))], reads, vec![Step::Abort { txn }]].concat();
         }
@@ -172,16 +185,29 @@ impl<'a> Outside<'a> {
     /// Reads the store that is open, and tells the judge nothing of the steps.
     fn contents(&mut self) -> Outcome<Contents> {
         let mut contents = Contents::new();
+        for &space in self.spaces.iter().filter(|&&space| space != 0) {
+            if let [Request::Op(_, Op::Update(marker, Effect::Assign(Some(value))))] =
+                &spaces::create(0, space)[..]
+            {
+                contents.push((marker.clone(), value.clone()));
+            }
+        }
         for step in self.reading() {
+            let named = |(key, value): (Key, Value)| (self.meaning.key(step.space(), &key), value);
             self.effort += 1;
             match (self.program.step(&step)?, step.keys().next()) {
                 (Reply::Error(error), _) => {
                     return Err(Cause::Error(format!("{}: {error}", step.op())))?;
                 }
-                (Reply::Entries(entries), _) => contents = entries,
-                (Reply::Value(Some(value)), Some(key)) => contents.push((key.clone(), value)),
+                (Reply::Entries(entries), _) => contents.extend(entries.into_iter().map(named)),
+                (Reply::Value(Some(value)), Some(key)) => {
+                    contents.push(named((key.clone(), value)))
+                }
                 _ => {}
             }
+        }
+        if self.meaning.has_spaces {
+            contents.sort_by(|a, b| a.0.cmp(&b.0));
         }
         Ok(contents)
     }
@@ -252,20 +278,22 @@ impl Host for Outside<'_> {
         Disk::of_kind(self.scene.disk, self.case.seed)
     }
 
-    fn open(&mut self, disk: &Disk) -> Outcome<Result<((), Contents), Setback>> {
-        let image = disk.fingerprint();
+    fn open(&mut self, disk: &Disk, judge: &Judge) -> Outcome<Result<((), Contents), Setback>> {
+        // No step asks which spaces there are. So one whose creation or drop was cut short is not read, and
+        // counts as absent.
+        let created = self.case.steps.iter().filter_map(|step| match step {
+            Step::CreateSpace { space, .. } => Some(*space),
+            _ => None,
+        });
+        let is_there = |space: &u64| judge.has_space(*space) && self.dropping != Some(*space);
+        self.spaces = created.filter(is_there).chain([0]).collect();
+        let image = (disk.fingerprint(), self.spaces.clone());
         self.scene.image = Some(disk.fork(0));
         if let Some(contents) = self.seen.get(&image).filter(|_| self.only_reads) {
             self.effort += 1;
             return Ok(Ok(((), Contents::clone(contents))));
         }
-        let was_in_use = self.only_reads && self.program.is_in_use();
-        let mut opened = self.open_and_read(disk, !self.only_reads);
-        // That open also closed the last image's store, which may be the one at fault.
-        if was_in_use && matches!(opened, Err(Trouble::Violation(_))) {
-            self.program.stop();
-            opened = self.open_and_read(disk, false);
-        }
+        let opened = self.open_and_read(disk, !self.only_reads);
         if let (Ok(contents), false) = (&opened, disk.is_armed() || disk.counts().faults > 0) {
             let held = self.held.get(contents).cloned().unwrap_or_else(|| contents.clone().into());
             self.held.insert(held.clone());
@@ -298,6 +326,6 @@ impl Host for Outside<'_> {
     }
 
     fn kill(&mut self, (): ()) -> Outcome {
-        Ok(self.program.leave()?)
+        Ok(self.program.kill()?)
     }
 }

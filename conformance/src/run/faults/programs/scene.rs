@@ -36,6 +36,16 @@ pub(crate) struct MadeCall {
 }
 
 impl Scene {
+    /// The index of the last step that had made a call by the time of the crash, or of the last fault.
+    pub(crate) fn last_step(&self) -> Option<usize> {
+        let failed = self.calls.iter().rposition(|made| made.fault.is_some());
+        let last = self.crash.map(|place| place.saturating_sub(1)).or(failed)?;
+        self.calls.iter().take(last + 1).rev().find_map(|made| match made.moment {
+            Moment::Step(index) => Some(index),
+            _ => None,
+        })
+    }
+
     /// Writes the image as the directory `crashed`, in place of any that is there, and lists the calls.
     pub(crate) fn save(&self, crashed: &Path, calls: &Path) -> io::Result<()> {
         if crashed.symlink_metadata().is_ok() {
