@@ -16,7 +16,7 @@ WITHIN = "key >= $1 AND ($2::BLOB IS NULL OR key < $2)"
 class DuckDb(Subject[Any]):
     name = f"DuckDB {duckdb.__version__}"
     isolation = "snapshot"
-    reverse_scan = persistent = survives_kill = True
+    reverse_scan = survives_power_loss = survives_io_errors = True
 
     def open(self, directory: Path, seed: int) -> None:
         threshold = random.Random(seed).choice(["1KB", "16MB"])

@@ -22,7 +22,7 @@ class LevelDb(Subject[Any]):
         if flag not in ("", "--no-sync"):
             sys.exit("the only option is --no-sync")
         self.name = f"LevelDB {plyvel.__leveldb_version__} {flag}".strip()
-        self.syncs = not flag
+        self.syncs = self.survives_power_loss = self.survives_io_errors = not flag
 
     def open(self, directory: Path, seed: int) -> None:
         pick = random.Random(seed).choice

@@ -23,7 +23,7 @@ class Lmdb(Subject[Any]):
         if flag not in ("", "--no-sync"):
             sys.exit("the only option is --no-sync")
         self.name = "LMDB {}.{}.{} {}".format(*lmdb.version(), flag).strip()
-        self.syncs = not flag
+        self.syncs = self.survives_power_loss = self.survives_io_errors = not flag
 
     def open(self, directory: Path, seed: int) -> None:
         spare = random.Random(seed).choice([0, 4])

@@ -33,6 +33,10 @@ class Sqlite(Subject[Connection]):
         self.mode, self.synchronous = settings = flags.journal_mode, flags.synchronous
         self.name = f"SQLite {sqlite3.sqlite_version} ({self.mode}, {self.synchronous})"
         self.without = [] if settings == ("wal", "normal") else ["sync"]
+        # In the mode `delete`, only `extra` syncs the removal of the journal, which is the commit.
+        enough = ["extra"] if self.mode == "delete" else ["full", "extra"]
+        self.survives_power_loss = self.survives_io_errors = self.synchronous in enough
+        self.prefix_after_power_loss = settings == ("wal", "normal")
 
     def open(self, directory: Path, seed: int) -> None:
         pick = random.Random(seed).choice

@@ -23,9 +23,11 @@ fn main() -> io::Result<()> {
         Some("--no-sync") => PersistMode::Buffer,
         _ => return Err(io::Error::other("the only option is --no-sync")),
     };
+    let syncs = matches!(durability, PersistMode::SyncAll);
+    let power = if syncs { SurvivesPowerLoss } else { PrefixAfterPowerLoss };
     let hello = Hello::new(concat!("fjall ", env!("CARGO_PKG_VERSION")), Isolation::Serializable)
         .with([Binary, Delete, Scan, ReverseScan, PrefixScan, Iterators, Keyspaces])
-        .with([Flush, Compact, Sync, Persistent, SurvivesKill]);
+        .with([Flush, Compact, Sync, power, SurvivesIoErrors]);
     serve_engine(hello, move |dir, seed| Fjall::open(dir, seed, durability))
 }
 

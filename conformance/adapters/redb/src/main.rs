@@ -20,7 +20,7 @@ fn main() -> io::Result<()> {
     use Feature::*;
     let hello = Hello::new(concat!("redb ", env!("CARGO_PKG_VERSION")), Isolation::Serializable)
         .with([Binary, Delete, DeleteRange, Scan, ReverseScan, Iterators, Keyspaces, Compact])
-        .with([SingleWriter, ExactConflicts, Persistent, SurvivesKill])
+        .with([SingleWriter, ExactConflicts, SurvivesPowerLoss, SurvivesIoErrors])
         .max_value_bytes(4 << 20)
         .max_txn_bytes(16 << 20);
     serve_engine(hello, Redb::open)

@@ -26,7 +26,7 @@ fn main() -> io::Result<()> {
     };
     let hello = Hello::new("RocksDB", Isolation::Snapshot)
         .with([Binary, Delete, Scan, ReverseScan, Flush, Compact, Persistent, SurvivesKill])
-        .with([Incr, Wrapping])
+        .with([Incr, Wrapping, SurvivesPowerLoss, SurvivesIoErrors])
         .merge(MergeRule::CommitOrder);
     serve_engine(hello, move |dir, seed| {
         let db = OptimisticTransactionDB::open(&options(seed), dir)?;

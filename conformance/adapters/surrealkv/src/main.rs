@@ -26,6 +26,9 @@ fn main() -> io::Result<()> {
         .with([Cursors, Sync])
         .with([DeleteRange, Compact])
         .with([Binary, Delete, Scan, ReverseScan, Flush, Persistent, SurvivesKill]);
+    let syncs = matches!(durability, Durability::Immediate);
+    let power = if syncs { SurvivesPowerLoss } else { PrefixAfterPowerLoss };
+    let hello = hello.with([power, SurvivesIoErrors]);
     let open = move |dir: &Path, seed| SurrealKv::open(dir, seed, durability);
     // Users call the engine from tokio's workers, whose stacks are smaller than the main thread's.
     let served =
