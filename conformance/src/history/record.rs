@@ -39,7 +39,7 @@ pub(super) fn watch(
     read.map_err(|error| if is_jepsens(line.text()) { line.error(JEPSEN) } else { error })
 }
 
-const JEPSEN: &str = "this looks like a history of Jepsen or Elle, which `adya check -m list-append -c \
+const JEPSEN: &str = "expected one transaction a line. This may be a history of Jepsen or Elle, which `adya check -m list-append -c \
                       LEVEL FILE` judges (or `-m rw-register`), once `cargo install adya` has installed it";
 
 /// Whether `line` starts a list of operations, or is one, in JSON or in EDN.

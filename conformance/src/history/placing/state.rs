@@ -1,10 +1,9 @@
 //! A store as the moments placed so far have left it. Each move can be taken back.
 
-use std::hash::{BuildHasher, Hash};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 
 use cobbledb_spec::{MergeRule, Timestamp};
 use foldhash::HashMap;
-use foldhash::quality::FixedState;
 
 use super::dependencies::Dependencies;
 use super::problem::{Fate, Problem};
@@ -107,9 +106,12 @@ pub(super) struct State<'a> {
     pub(super) work: u64,
 }
 
-fn hash(of: impl Hash) -> u128 {
-    let half = |seed| u128::from(FixedState::with_seed(seed).hash_one(&of));
-    half(0x243f_6a88_85a3_08d3) << 64 | half(0x1319_8a2e_0370_7344)
+/// Two states with one hash are taken for one, so this must not be a quick hash, which gives the same
+/// for numbers of different shapes.
+fn hash(kind: &str, of: impl Hash) -> u128 {
+    let hasher = BuildHasherDefault::<DefaultHasher>::default();
+    let half = |seed: u8| u128::from(hasher.hash_one((seed, kind, &of)));
+    half(0) << 64 | half(1)
 }
 
 fn release(guards: &mut Vec<u32>, racer: u32) {
@@ -237,7 +239,8 @@ impl<'a> State<'a> {
             }
             self.toggle_cell(key);
             if self.rules.cycles == Cycles::Forbidden && own.fate != Fate::Aborted {
-                self.now.path ^= hash((read, self.dependencies.read(problem, narrow(read))));
+                self.now.path ^=
+                    hash("read", (read, self.dependencies.read(problem, narrow(read))));
                 self.trail.push(Undo::Read(narrow(read)));
             }
         }
@@ -249,7 +252,7 @@ impl<'a> State<'a> {
             for reset in self.resets(racer) {
                 let total = self.cells[problem.writes[reset as usize].key as usize].total;
                 self.saw.insert(reset, total);
-                self.now.hash ^= hash(("saw", reset, total));
+                self.now.hash ^= hash("saw", (reset, total));
             }
         }
         true
@@ -262,7 +265,10 @@ impl<'a> State<'a> {
         if !self.is_placed[2 * racer as usize] || (time.is_some() && self.now.last_commit == time) {
             return false;
         }
-        self.now.hash ^= hash(std::mem::replace(&mut self.now.last_commit, time)) ^ hash(time);
+        if time.is_some() {
+            let last = std::mem::replace(&mut self.now.last_commit, time);
+            self.now.hash ^= hash("last", last) ^ hash("last", time);
+        }
         self.end(racer);
         let resets = Vec::from_iter(self.resets(racer));
         for version in own.writes.clone().map(narrow) {
@@ -308,7 +314,7 @@ impl<'a> State<'a> {
         self.toggle_cell(write.key);
         if self.rules.cycles == Cycles::Forbidden {
             self.now.path ^=
-                hash(("write", version, self.dependencies.write(self.problem, version)));
+                hash("write", (version, self.dependencies.write(self.problem, version)));
             self.trail.push(Undo::Wrote(version));
         }
     }
@@ -325,7 +331,7 @@ impl<'a> State<'a> {
                 release(&mut self.guards[key as usize], racer);
                 self.trail.push(Undo::Released(key, racer));
             }
-            self.resets(racer).for_each(|it| self.now.hash ^= hash(("saw", it, self.saw[&it])));
+            self.resets(racer).for_each(|it| self.now.hash ^= hash("saw", (it, self.saw[&it])));
         }
     }
 
@@ -355,7 +361,7 @@ impl<'a> State<'a> {
 
     fn place(&mut self, moment: Moment) {
         self.is_placed[moment as usize] = true;
-        self.now.hash ^= hash(moment);
+        self.now.hash ^= hash("placed", moment);
         self.trail.push(Undo::Placed(moment));
     }
 
@@ -363,9 +369,9 @@ impl<'a> State<'a> {
     fn toggle_cell(&mut self, key: KeyId) {
         let Cell { version, value, total, gone } = self.cells[key as usize];
         if self.sources.is_counted[key as usize] && self.sources.is_read[key as usize] {
-            self.now.hash ^= hash((key, value, total, gone));
+            self.now.hash ^= hash("sum", (key, value, total, gone));
         } else if self.wanted[version as usize] > 0 {
-            self.now.hash ^= hash(("version", version));
+            self.now.hash ^= hash("version", version);
         }
     }
 

@@ -231,6 +231,16 @@ fn a_transaction_with_no_steps_can_be_what_pins_its_clients_commit() {
 }
 
 #[test]
+fn an_order_that_makes_a_cycle_does_not_rule_out_another_order_of_the_same_moments() {
+    // The first two have a placement, so it takes the third to show a violation.
+    let file = r#"{"txn":0,"client":1,"began":[10,13],"ended":[7,16],"ops":[{"op":"incr","key":"a","by":1},{"op":"get","key":"a","value":1}]}
+                  {"txn":1,"began":[9,14],"ended":[11,15],"ops":[{"op":"get","key":"a","value":null},{"op":"delete","key":"a"}]}
+                  {"txn":2,"client":1,"began":[11,15],"ops":[{"op":"get","key":"a","value":null}]}"#;
+    let history = History::read("file", file.as_bytes(), Isolation::Serializable).unwrap();
+    assert!(history.verify(MergeRule::default()).unwrap_err().transactions().contains(&2));
+}
+
+#[test]
 fn a_search_that_runs_out_of_budget_gives_no_verdict() {
     // Which of these even amounts add up to an odd sum?
     let add = |id: u64| {
