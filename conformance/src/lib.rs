@@ -47,7 +47,7 @@ pub use protocol::{
 };
 pub use report::Failure;
 pub use subject::built_in::BuiltIn;
-pub use subject::{Engine, EngineCursor, EngineTxn, Subject, serve, serve_engine};
+pub use subject::{Engine, EngineCursor, EngineTxn, Subject, serve, serve_engine, serve_shared};
 
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/checking.md")]

@@ -36,6 +36,8 @@ use crate::subject::{
 
 /// How often `replay` runs a scenario with a crash in a commit, which is a race.
 const CRASH_ATTEMPTS: u32 = 10;
+/// And one with racing clients.
+const RACE_ATTEMPTS: u32 = 100;
 
 /// A subject, and how to check it.
 ///
@@ -57,6 +59,7 @@ pub struct Check {
     without: Vec<String>,
     campaigns: Vec<Campaign>,
     campaign_one_in: u64,
+    is_all_races: bool,
     with: BTreeSet<Feature>,
     disk: Option<DiskKind>,
     jobs: usize,
@@ -123,6 +126,7 @@ impl Check {
             without: Vec::new(),
             campaigns: Vec::new(),
             campaign_one_in: 1,
+            is_all_races: false,
             with: BTreeSet::new(),
             disk: None,
             jobs: std::thread::available_parallelism().map_or(1, NonZero::get),
@@ -181,6 +185,12 @@ impl Check {
     pub fn strict(mut self, strict: bool) -> Self {
         self.patience.warnings.is_strict = strict;
         self
+    }
+
+    /// Spends the whole search on racing clients, and not only a share. The subject must be a program
+    /// with [`Feature::Clients`].
+    pub fn races(self, is_all_races: bool) -> Self {
+        Self { is_all_races, ..self }
     }
 
     /// Runs this many subjects side by side, each with its own directory.
@@ -245,8 +255,12 @@ impl Check {
         let mut scenario = scenario.clone();
         (scenario.disk, scenario.plan) = (self.disk.or(scenario.disk), Plan::default());
         scenario.fit(driver.hello())?;
-        let races = scenario.steps.iter().any(Step::crashes);
-        for _ in 0..scenario.attempts.unwrap_or(if races { CRASH_ATTEMPTS } else { 1 }).max(1) {
+        let attempts = match scenario.clients {
+            Some(_) => RACE_ATTEMPTS,
+            None if scenario.steps.iter().any(Step::crashes) => CRASH_ATTEMPTS,
+            None => 1,
+        };
+        for _ in 0..scenario.attempts.unwrap_or(attempts).max(1) {
             let run = Run::new(&mut *driver, terms, &scenario, &mut |_| !self.is_interrupted())?;
             if self.is_interrupted() {
                 return Err(Error::Interrupted);

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use cobbledb_spec::machine::Violation;
 
 use super::shrink::{Shrinker, attempt, sent_steps};
-use super::{Check, Progress};
+use super::{Check, Progress, RACE_ATTEMPTS};
 use crate::generate::Menu;
 use crate::protocol::{Campaign, Cause, Error, Exit, Kind, Scenario, Step};
 use crate::report::Failure;
@@ -87,7 +87,7 @@ impl Reduction<'_> {
                 found.notes.push(INTERRUPTED.to_owned());
                 return Ok(found);
             }
-            found.scenario.attempts = Some(MAX_TRIALS);
+            found.scenario.attempts = found.scenario.clients.is_none().then_some(MAX_TRIALS);
             found.notes.push("It failed once and not again, so it is not shrunk.".to_owned());
             return Ok(found);
         };
@@ -133,6 +133,9 @@ impl Reduction<'_> {
             return Ok(found);
         }
         best.attempts = (attempts > 1).then_some(attempts * 10);
+        // A race that has failed ten times in a row may still pass the next.
+        best.attempts =
+            best.attempts.filter(|&attempts| best.clients.is_none() || attempts > RACE_ATTEMPTS);
         let Some(mut failure) = self.repeat(&best, kind)? else {
             found.notes.push("No smaller scenario failed in a newly started subject.".to_owned());
             return Ok(found);
@@ -185,7 +188,9 @@ impl Reduction<'_> {
             match attempt(&mut *driver, terms, case, kind) {
                 Ok(Some(run)) => {
                     let mut case = case.clone();
-                    case.attempts = case.attempts.or((tried > 1).then_some(tried * 10));
+                    case.attempts = case
+                        .attempts
+                        .or((tried > 1 && case.clients.is_none()).then_some(tried * 10));
                     return self.check.failure(&mut *driver, terms, &case, run);
                 }
                 Ok(None) if start.elapsed() <= self.time / 4 && !self.check.is_interrupted() => {}

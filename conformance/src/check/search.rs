@@ -27,6 +27,8 @@ const FULL_SIZE_ONE_IN: u64 = 11;
 const MAX_SMALL_KEYS: usize = 256;
 /// After a violation, a round that keeps going gets one part in this many of what is left.
 const ROUND_SHARE: u64 = 4;
+/// A program with clients gets a race in one case of this many.
+const RACE_ONE_IN: u64 = 7;
 const TICK: Duration = Duration::from_millis(100);
 /// As much as a program's main thread usually has.
 const STACK_BYTES: usize = 8 << 20;
@@ -69,6 +71,7 @@ struct State {
     started: Option<(Menu, Instant)>,
     /// Those that cases may get.
     campaigns: Vec<Campaign>,
+    has_races: bool,
     tally: Tally,
     failures: BTreeMap<Signature, (u64, Failure)>,
     error: Option<Error>,
@@ -136,7 +139,7 @@ pub(super) fn search(
         search.report();
     }
 
-    let State { started, campaigns, tally, failures, error } =
+    let State { started, campaigns, tally, failures, error, .. } =
         std::mem::take(&mut *lock(&search.state));
     let mut failures: Vec<(u64, Failure)> = failures.into_values().collect();
     failures.sort_by_key(|(number, _)| *number);
@@ -179,6 +182,14 @@ impl Search {
         if state.started.is_none() {
             let menu = Menu::new(driver.hello(), &self.omitted);
             state.campaigns = check.campaigns(&*driver, &menu)?;
+            let terms = check.terms(&menu.hello, None);
+            state.has_races =
+                menu.has_races() && driver.is_a_program() && !terms.reads_latest(terms.held);
+            if check.is_all_races && !state.has_races {
+                let cause =
+                    "races need a program with the feature `clients`, whose reads see a snapshot";
+                return Err(Error::Usage(cause.into()));
+            }
             state.started = Some((menu, Instant::now() - self.spent));
         }
         let (menu, started) = state.started.clone().expect("it has just been set");
@@ -252,8 +263,11 @@ impl Search {
                 return None;
             }
             let campaigns = lock(&self.state).campaigns.clone();
-            let faulty = self.check.faulty_case(&campaigns, menu, seed);
-            let mut case = faulty.unwrap_or_else(|| menu.case(seed));
+            let is_due =
+                self.check.is_all_races || (seed % RACE_ONE_IN == 3 && !self.check.is_all_faults());
+            let race = (is_due && lock(&self.state).has_races).then(|| menu.race(seed));
+            let special = race.or_else(|| self.check.faulty_case(&campaigns, menu, seed));
+            let mut case = special.unwrap_or_else(|| menu.case(seed));
             case.small =
                 self.check.is_built_in && seed % FULL_SIZE_ONE_IN != 0 && has_few_keys(&case);
             let Some(pacer) = &mut pacer else { return Some((number, case)) };

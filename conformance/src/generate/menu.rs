@@ -20,6 +20,7 @@ named_enum! {
         LongSnapshots "long_snapshots"
         MixedTypes "mixed_types"
         OddKeys "odd_keys"
+        Races "races"
     }
 }
 

@@ -14,6 +14,7 @@ mod mix;
 mod needs;
 mod phases;
 mod programs;
+mod races;
 mod ranges;
 mod script;
 mod spaces;

@@ -37,6 +37,7 @@ impl Menu {
             return ways.iter().find(|way| way.1).map(|way| way.0).or(Some(campaign.name()));
         }
         let ways = [
+            ("races", shrunk.clients.is_some()),
             ("faults", shrunk.faults.is_some()),
             ("inverted_scans", any(Step::is_inverted)),
             ("crash_during_commit", any(Step::crashes)),

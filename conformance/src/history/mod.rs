@@ -41,6 +41,7 @@ use self::record::Times;
 #[doc(hidden)]
 pub use self::record::parse;
 pub use self::record::write;
+pub(crate) use self::record::write_timed;
 use self::violation::Finding;
 pub use self::violation::Violation;
 use crate::oracle::cycle;

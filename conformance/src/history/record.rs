@@ -50,15 +50,34 @@ fn is_jepsens(line: &str) -> bool {
 }
 
 /// Writes `txn` as one line of a history file.
-pub fn write(mut out: impl io::Write, txn: &Transaction) -> io::Result<()> {
+pub fn write(out: impl io::Write, txn: &Transaction) -> io::Result<()> {
+    write_line(out, txn, Times::default())
+}
+
+/// The same, with times in place of its timestamps.
+pub(crate) fn write_timed(
+    out: impl io::Write,
+    txn: &Transaction,
+    began: [u64; 2],
+    ended: Option<[u64; 2]>,
+) -> io::Result<()> {
+    let ended = ended.map(|[from, to]| (from, Some(to)));
+    write_line(out, txn, Times { began: Some(began), ended, is_unknown: false })
+}
+
+fn write_line(
+    mut out: impl io::Write,
+    txn: &Transaction,
+    Times { began, ended, .. }: Times,
+) -> io::Result<()> {
     let record = Record {
         txn: txn.id,
         client: txn.client,
         isolation: Some(txn.isolation),
         outcome: (txn.outcome == Outcome::Aborted).then_some(End::Aborted),
-        st: Some(txn.st.0),
-        began: None,
-        ended: None,
+        st: began.is_none().then_some(txn.st.0),
+        began,
+        ended,
         ct: txn.ct().map(|ct| ct.0),
         ops: Some(txn.ops.iter().filter_map(Written::of).collect()),
     };
@@ -75,12 +94,13 @@ struct Record<O> {
     isolation: Option<Isolation>,
     #[serde(skip_serializing_if = "Option::is_none")]
     outcome: Option<End>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     st: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     ct: Option<u64>,
-    #[serde(skip_serializing)]
+    #[serde(skip_serializing_if = "Option::is_none")]
     began: Option<[u64; 2]>,
-    #[serde(skip_serializing)]
+    #[serde(skip_serializing_if = "Option::is_none")]
     ended: Option<(u64, Option<u64>)>,
     ops: Option<Vec<O>>,
 }

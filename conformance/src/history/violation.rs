@@ -34,6 +34,13 @@ impl Violation {
         &self.transactions
     }
 
+    /// What is wrong, and a line on each transaction.
+    pub(crate) fn story(&self) -> String {
+        self.details
+            .iter()
+            .fold(self.message.clone(), |story, detail| format!("{story}\n  {detail}"))
+    }
+
     pub(super) fn new<'a>(
         proposition: Proposition,
         message: String,

@@ -31,6 +31,18 @@ pub(crate) enum Cause {
     /// This error does not name the file that is damaged.
     MisplacedBlame(String),
     BadBackup(Box<Cause>),
+    Race(Box<Raced>),
+}
+
+/// What went wrong while clients raced.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Raced {
+    /// Its kind, as a word for scripts.
+    pub(crate) name: &'static str,
+    pub(crate) broken: Option<Proposition>,
+    pub(crate) story: String,
+    /// The history file that shows it, if one can.
+    pub(crate) history: Option<Vec<u8>>,
 }
 
 /// The subject exited or panicked.
@@ -60,6 +72,7 @@ pub(crate) enum Stage {
     AnyStep,
     Close,
     Faults,
+    Race,
 }
 
 impl Cause {
@@ -76,6 +89,7 @@ impl Cause {
     pub(crate) fn proposition(&self) -> Option<Proposition> {
         match self {
             Self::Violation(_, broken) => *broken,
+            Self::Race(raced) => raced.broken,
             Self::FailedRecovery(_, broken) => Some(*broken),
             // A mirror's message holds the name of its proposition, from another process too.
             Self::Exit(Exit { panic: Some((_, message)), .. }) => {
@@ -112,6 +126,7 @@ impl Cause {
             Self::UnnoticedDamage => "unnoticed_damage",
             Self::MisplacedBlame(_) => "misplaced_blame",
             Self::BadBackup(_) => "bad_backup",
+            Self::Race(raced) => raced.name,
         }
     }
 
@@ -120,6 +135,7 @@ impl Cause {
         let stage = match (self, step) {
             (Self::AtClose(_), _) => Stage::Close,
             (Self::UnderFaults(..), _) => Stage::Faults,
+            (Self::Race(_), _) => Stage::Race,
             (_, None) => Stage::Open,
             // A background thread can end the process at any step.
             (Self::Exit(_), _) => Stage::AnyStep,
@@ -160,6 +176,7 @@ impl fmt::Display for Cause {
             Self::MisplacedBlame(error) => {
                 write!(f, "the error does not name that file: {}", show::text(error))
             }
+            Self::Race(raced) => write!(f, "as clients raced, {}", raced.story),
             Self::BadBackup(cause) => write!(f, "in the backup, {cause}"),
         }
     }

@@ -47,6 +47,10 @@ pub(crate) enum Objection {
 impl Scenario {
     /// Checks that a subject can take these steps, and marks the writers if it must be told of them.
     pub(crate) fn fit(&mut self, hello: &Hello) -> Result<(), Error> {
+        if self.clients.is_some() && !hello.has(Feature::Clients) {
+            let cause = format!("{} lacks the feature `clients`, which a race needs", hello.name);
+            return Err(self.error(usize::MAX, cause));
+        }
         let updates = self.steps.iter().filter(|step| step.is_update());
         let writers: BTreeSet<u64> = updates.filter_map(Step::txn).collect();
         for step in &mut self.steps {

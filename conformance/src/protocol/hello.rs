@@ -68,6 +68,8 @@ named_enum! {
         Cursors "cursors"
         /// Has key spaces, which can be created and dropped.
         Keyspaces "keyspaces"
+        /// Takes `connect`, and serves each client on a thread of its own. Only a program can.
+        Clients "clients"
     }
 }
 

@@ -1,5 +1,6 @@
 //! Steps and replies as JSON objects.
 
+use std::num::NonZero;
 use std::path::PathBuf;
 
 use cobbledb_jsonl::{Json, form};
@@ -38,6 +39,8 @@ pub(crate) struct Request {
     updates: Option<Vec<Watched<Request>>>,
     crash: Option<bool>,
     pub(crate) dir: Option<PathBuf>,
+    pub(crate) path: Option<PathBuf>,
+    pub(crate) clients: Option<NonZero<u8>>,
     pub(crate) seed: Option<u64>,
     pub(crate) small: Option<bool>,
     pub(crate) attempts: Option<u32>,

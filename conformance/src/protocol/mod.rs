@@ -20,7 +20,7 @@ pub use cobbledb_spec::machine::{Reads, Way};
 
 pub use self::campaign::Campaign;
 pub(crate) use self::campaign::Plan;
-pub(crate) use self::cause::{Cause, Exit, Kind, Stage};
+pub(crate) use self::cause::{Cause, Exit, Kind, Raced, Stage};
 pub use self::disk_kind::DiskKind;
 pub use self::error::{Error, SubjectError, SubjectResult};
 pub(crate) use self::grammar::Grammar;

@@ -35,6 +35,8 @@ pub struct Scenario {
     pub disk: Option<DiskKind>,
     /// Promises to hold a program to, whether or not it claims them.
     pub with: BTreeSet<Feature>,
+    /// How many clients take its transactions in turn and race, if its steps do not come one at a time.
+    pub(crate) clients: Option<u8>,
     pub(crate) plan: Plan,
     /// The steps, in order.
     pub steps: Vec<Step>,
@@ -63,8 +65,9 @@ impl Scenario {
 
     /// Writes it as a scenario file.
     pub fn write(&self, mut out: impl Write) -> io::Result<()> {
-        let Self { isolation, small, seed, attempts, faults, disk, ref with, .. } = *self;
-        let header = Header { isolation, small, seed, attempts, faults, disk, with: with.clone() };
+        let Self { isolation, small, seed, attempts, faults, disk, clients, ref with, .. } = *self;
+        let header =
+            Header { isolation, small, seed, attempts, faults, disk, clients, with: with.clone() };
         serde_json::to_writer(&mut out, &header)?;
         for (index, step) in self.steps.iter().enumerate() {
             out.write_all(b"\n")?;
@@ -76,9 +79,20 @@ impl Scenario {
 
     /// Other steps under the same settings.
     pub(crate) fn with_steps(&self, steps: Vec<Step>) -> Self {
-        let Self { isolation, small, seed, attempts, faults, disk, .. } = *self;
+        let Self { isolation, small, seed, attempts, faults, disk, clients, .. } = *self;
         let (with, plan) = (self.with.clone(), self.plan.clone());
-        Self { isolation, small, seed, attempts, faults, disk, with, plan, ..Self::new(steps) }
+        Self {
+            isolation,
+            small,
+            seed,
+            attempts,
+            faults,
+            disk,
+            clients,
+            with,
+            plan,
+            ..Self::new(steps)
+        }
     }
 
     fn parse(mut reader: Reader<'_>) -> Result<Self, Error> {
@@ -94,6 +108,7 @@ impl Scenario {
                     (scenario.isolation, scenario.attempts) = (header.isolation, header.attempts);
                     (scenario.faults, scenario.disk) = (header.faults, header.disk);
                     scenario.with.extend(header.with.into_iter().flatten());
+                    scenario.clients = header.clients.map(u8::from);
                     scenario.small = header.small.unwrap_or_default();
                     scenario.seed = header.seed.unwrap_or_default();
                     Ok(())
@@ -117,7 +132,9 @@ impl Scenario {
     fn add(&mut self, mut request: Request, line: u64) -> Result<(), String> {
         match request.op.as_str() {
             "scenario" => return Err("`scenario` can only be the first line".into()),
-            op @ ("hello" | "open") => return Err(format!("leave `{op}` to the harness")),
+            op @ ("hello" | "open" | "connect") => {
+                return Err(format!("leave `{op}` to the harness"));
+            }
             _ => {}
         }
         let expect = request.expect.take();
@@ -231,6 +248,8 @@ struct Header {
     faults: Option<Campaign>,
     #[serde(skip_serializing_if = "Option::is_none")]
     disk: Option<DiskKind>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    clients: Option<u8>,
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     with: BTreeSet<Feature>,
 }

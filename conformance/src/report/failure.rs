@@ -70,6 +70,9 @@ impl Failure {
         }
         let events = run.transcript();
         let mut notes = Vec::from_iter(hints::lock_wait(&cause, &events));
+        notes.extend(case.clients.map(|count| {
+            format!("{count} clients take the transactions in turn, and run side by side.")
+        }));
         let trace = run.judge.trace();
         notes.extend(hints::unchanged(&cause, terms, &trace));
         if run.meaning.has_spaces && cause.key().is_some() {
@@ -128,7 +131,9 @@ impl Failure {
     pub fn summary(&self) -> String {
         match (self.step(), &self.cause) {
             (Some(step), cause) => format!("{step}: {cause}"),
-            (None, cause @ (Cause::AtClose(_) | Cause::UnderFaults(..))) => cause.to_string(),
+            (None, cause @ (Cause::AtClose(_) | Cause::UnderFaults(..) | Cause::Race(_))) => {
+                cause.to_string()
+            }
             (None, cause) => format!("in opening an empty store, {cause}"),
         }
     }
@@ -152,6 +157,16 @@ impl Failure {
                 .save(&crashed, &calls)
                 .map_err(Error::io(format!("write {}", crashed.display())))?;
             self.crashed = Some(crashed);
+        }
+        if let Cause::Race(raced) = &self.cause
+            && let Some(history) = &raced.history
+        {
+            let proof = dir.join(format!("history{suffix}.jsonl"));
+            fs::write(&proof, history).map_err(Error::io(format!("write {}", proof.display())))?;
+            let (proof, level) = (show::shell_word(&proof.to_string_lossy()), self.terms.held);
+            self.notes.push(format!(
+                "`cobblespec verify {proof} --isolation {level}` judges what they saw."
+            ));
         }
         let report = dir.join(format!("report{suffix}.html"));
         fs::write(&report, page(self)).map_err(Error::io(format!("write {}", report.display())))?;
@@ -179,7 +194,8 @@ impl Failure {
 
     /// The step that failed, unless opening or closing did.
     pub(crate) fn step(&self) -> Option<&Step> {
-        let is_after_steps = matches!(self.cause, Cause::AtClose(_) | Cause::UnderFaults(..));
+        let is_after_steps =
+            matches!(self.cause, Cause::AtClose(_) | Cause::UnderFaults(..) | Cause::Race(_));
         let last = self.events.last().filter(|_| !is_after_steps);
         last.map(|event| &*event.step)
     }

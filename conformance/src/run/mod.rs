@@ -1,7 +1,8 @@
-//! One case on one subject, under the judge: step by step, and then under faults.
+//! One case on one subject, under the judge: step by step, and then under faults, or as a race.
 
 mod crash;
 mod faults;
+mod race;
 
 use std::borrow::Cow;
 
@@ -53,7 +54,10 @@ impl<'a> Run<'a> {
         let run =
             Self { sent, meaning, judge, violation: None, scene: None, tally: Tally::default() };
         let mut runner = Runner { driver, terms, scenario, run, probes: 0, cursors: Vec::new() };
-        let violation = Trouble::verdict(runner.run(go_on).and_then(|()| runner.sweep(go_on)))?;
+        let violation = Trouble::verdict(match scenario.clients {
+            Some(count) => runner.race(count, go_on),
+            None => runner.run(go_on).and_then(|()| runner.sweep(go_on)),
+        })?;
         runner.run.tally.cases = 1;
         Ok(Self { violation, ..runner.run })
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
+use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -9,10 +10,10 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use serde_json::json;
 
-use super::Program;
 use super::aim::Aim;
 use super::driver::{CaseDir, Driver, Patience, Trouble};
 use super::process::{Process, Silence};
+use super::{Client, Program};
 use crate::disk::Tracer;
 use crate::protocol::json::{Wire, read_reply};
 use crate::protocol::unknown::Watched;
@@ -266,6 +267,24 @@ impl Driver for Child {
     fn close(&mut self) -> Result<(), Trouble> {
         let _last = self.dir.replace(CaseDir::new()?.into());
         self.reopen()
+    }
+
+    fn connect(&mut self) -> Result<Client, Trouble> {
+        let place = CaseDir::new()?;
+        let path = place.path.join("client");
+        let failed = || Error::io(format!("listen at {}", path.display()));
+        let listener = UnixListener::bind(&path).map_err(failed())?;
+        let line = self
+            .ask(&json!({"op": "connect", "path": path.to_string_lossy()}), self.patience.open)?;
+        if let Reply::Error(error) = self.parse(&line, None)? {
+            return Err(self.blame(format!("claims `clients`, but its `connect` {error}")).into());
+        }
+        listener.set_nonblocking(true).map_err(failed())?;
+        let Ok((stream, _)) = listener.accept() else {
+            return Err(self.blame("answered `connect` before it had connected".into()).into());
+        };
+        let says_write = self.hello.has(Feature::ReadOnlyBegin);
+        Ok(Client::new(stream, &self.patience, says_write).map_err(failed())?)
     }
 
     fn can_hang(&self) -> bool {

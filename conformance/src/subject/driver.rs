@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use super::Program;
 use super::built_in::Simulated;
+use super::{Client, Program};
 use crate::protocol::unknown::Warnings;
 use crate::protocol::{Cause, Error, Feature, Hello, Reply, Scenario, Step};
 
@@ -32,6 +32,11 @@ pub(crate) trait Driver {
 
     /// Closes the store.
     fn close(&mut self) -> Result<(), Trouble>;
+
+    /// Has the open store take one more racing client.
+    fn connect(&mut self) -> Result<Client, Trouble> {
+        Err(Error::Usage("clients can race only on a program".into()).into())
+    }
 
     /// Whether a step may never return.
     fn can_hang(&self) -> bool {

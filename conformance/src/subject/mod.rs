@@ -3,6 +3,7 @@
 mod aim;
 pub(crate) mod built_in;
 mod child;
+mod client;
 mod driver;
 mod engine;
 mod local;
@@ -11,12 +12,14 @@ mod process;
 mod program;
 mod serve;
 mod session;
+mod shared;
 #[cfg(target_os = "linux")]
 mod tripwire;
 
 use cobbledb_spec::{Key, KeyRange, Value};
 
 pub(crate) use self::child::Child;
+pub(crate) use self::client::{Client, Lapse, Track};
 pub(crate) use self::driver::{Driver, Launcher, Patience, Trouble};
 pub use self::engine::{Engine, EngineCursor, EngineTxn};
 pub(crate) use self::local::{Local, Opening, Place, catch};
@@ -24,6 +27,7 @@ pub(crate) use self::plain::Plain;
 pub(crate) use self::program::Program;
 pub use self::serve::{serve, serve_engine};
 pub(crate) use self::session::Session;
+pub use self::shared::serve_shared;
 use crate::protocol::{Begin, SubjectError, SubjectResult};
 
 /// An open store under test, whose transactions do not borrow it. It is the plainer form of

@@ -16,6 +16,8 @@ mod conformance {
     mod planted;
     #[cfg(feature = "cli")]
     mod programs;
+    #[cfg(feature = "cli")]
+    mod racing;
     mod scenarios;
     mod suite;
     #[cfg(feature = "cli")]

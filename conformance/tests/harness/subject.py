@@ -3,8 +3,10 @@
 import json
 import os
 import random
+import socket
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -25,6 +27,7 @@ class Store:
             self.data.update(json.loads(line))
         os.truncate(self.path, len(whole[0] + whole[1]))
         self.txns: dict[int, Json] = {}
+        self.lock = threading.Lock()
 
     def step(self, request: Json) -> Json:
         op, number, key = request["op"], request["txn"], request.get("key", "")
@@ -71,6 +74,24 @@ def misbehave() -> None:
         sys.stdout.write("x" * 65536)
 
 
+def serve_client(store: Store, stream: socket.socket) -> None:
+    with stream, stream.makefile("rw") as lines:
+        for line in lines:
+            request = json.loads(line)
+            with store.lock:
+                reply = store.step(request)
+            if request["op"] == "commit" and FAULT == "stuck":
+                time.sleep(600)
+            if request["op"] == "commit" and FAULT == "racy":
+                # Another client can begin while the store is set aside.
+                with store.lock:
+                    data, store.data = store.data, {}
+                time.sleep(0.0005)
+                with store.lock:
+                    store.data = data | store.data
+            print(json.dumps(reply), file=lines, flush=True)
+
+
 def main() -> None:
     store: Store | None = None
     # The harness starts a second process to shrink in, where a `lossy` store hangs.
@@ -83,6 +104,7 @@ def main() -> None:
         if request["op"] == "hello":
             features = ["persistent"]
             features += ["survives_kill"] if FAULT in ("torn", "none") else []
+            features += ["clients"] if FAULT in ("racy", "locked", "stuck") else []
             reply = {"name": FAULT, "isolation": "snapshot", "features": features}
             if FAULT == "hello":
                 reply |= {"features": ["scna"], "max_key_size": 8}
@@ -96,6 +118,10 @@ def main() -> None:
             if FAULT == "close" and has_data:
                 sys.exit("cannot close")
             store = Store(request["dir"])
+        elif store is not None and request["op"] == "connect":
+            stream = socket.socket(socket.AF_UNIX)
+            stream.connect(request["path"])
+            threading.Thread(target=serve_client, args=(store, stream), daemon=True).start()
         elif store is not None:
             if request["op"] == "put":
                 misbehave()

@@ -58,6 +58,10 @@ pub(crate) struct Args {
     #[arg(value_parser = target::campaign())]
     faults: Option<Vec<Campaign>>,
 
+    /// Spend the whole search on racing clients, and not only a share
+    #[arg(long, requires = "command", conflicts_with = "faults")]
+    races: bool,
+
     /// Where to write counterexample.jsonl and report.html
     #[arg(long, value_name = "DIR", default_value = "cobblespec-out")]
     out: PathBuf,
@@ -144,7 +148,7 @@ impl Args {
 
     fn configure(&self, check: Check, time: Duration) -> Check {
         let (index, count) = self.shard.unwrap_or((1, 1));
-        let check = check.shard(index, count).keep_going(self.keep_going);
+        let check = check.shard(index, count).keep_going(self.keep_going).races(self.races);
         let check = self.without.iter().fold(check.shrink_time(self.shrink_time), Check::without);
         let check = self.jobs.map(NonZero::get).into_iter().fold(check, Check::jobs);
         self.cases.into_iter().fold(check.time(time), Check::cases)

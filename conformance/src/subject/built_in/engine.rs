@@ -1,7 +1,8 @@
 //! The [`Engine`] over CobbleDB's transactions.
 
-use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use cobbledb::store::{Durability, Store};
 use cobbledb::txn::{Coordinator, Manager};
@@ -23,10 +24,10 @@ pub(crate) struct Ours {
     form: Form,
     level: Isolation,
     /// The snapshot of each transaction since the store was opened.
-    snapshots: RefCell<HashMap<u64, Timestamp>>,
+    snapshots: Mutex<HashMap<u64, Timestamp>>,
     disk: Option<(Disk, Durability)>,
     /// Whether a commit has failed with an unknown outcome, which a reply has no way to say.
-    is_in_doubt: Cell<bool>,
+    is_in_doubt: AtomicBool,
 }
 
 enum Inner {
@@ -58,7 +59,11 @@ impl Ours {
     }
 
     pub(crate) fn take_doubt(&self) -> bool {
-        self.is_in_doubt.take()
+        self.is_in_doubt.swap(false, Relaxed)
+    }
+
+    fn snapshots(&self) -> MutexGuard<'_, HashMap<u64, Timestamp>> {
+        self.snapshots.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(crate) fn start(
@@ -90,21 +95,21 @@ impl Ours {
     }
 
     fn committed<T>(&self, outcome: cobbledb::Result<T>) -> SubjectResult {
-        self.is_in_doubt.set(matches!(outcome, Err(cobbledb::Error::OutcomeUnknown(_))));
+        self.is_in_doubt.store(matches!(outcome, Err(cobbledb::Error::OutcomeUnknown(_))), Relaxed);
         outcome.map(drop).map_err(refusal)
     }
 }
 
 impl Engine for Ours {
     fn begin(&self, begin: Begin) -> SubjectResult<Box<dyn EngineTxn + '_>> {
-        let old = begin.snapshot_of.map(|of| self.snapshots.borrow().get(&of).copied());
+        let old = begin.snapshot_of.map(|of| self.snapshots().get(&of).copied());
         let old = old.map(|known| known.ok_or(SubjectError::SnapshotTooOld)).transpose()?;
         let txn = self.start(begin.isolation, old).map_err(refusal)?;
         let st = match &txn.inner {
             Inner::Parts(txn) => txn.snapshot(),
             Inner::Db(txn) => txn.timestamp(),
         };
-        self.snapshots.borrow_mut().insert(begin.txn, st);
+        self.snapshots().insert(begin.txn, st);
         Ok(Box::new(txn))
     }
 

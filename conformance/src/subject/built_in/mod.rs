@@ -19,7 +19,7 @@ use self::engine::Form;
 pub(crate) use self::engine::Ours;
 pub(crate) use self::reordered::Reordered;
 pub(crate) use self::settings::Settings;
-use super::{Driver, Local, Opening, Place, serve_engine};
+use super::{Driver, Local, Opening, Place, serve_engine, serve_shared};
 use crate::disk::Disk;
 use crate::protocol::{Error, Feature, Hello, named_enum};
 
@@ -55,7 +55,8 @@ impl BuiltIn {
             Self::PersistentMap => &[Feature::Sync, Feature::SurvivesKill],
             _ => &[Feature::Sync, Feature::Persistent, Feature::SurvivesKill],
         };
-        let mut never = vec![Feature::SingleWriter, Feature::DeleteRange, Feature::Keyspaces];
+        let mut never =
+            vec![Feature::SingleWriter, Feature::DeleteRange, Feature::Keyspaces, Feature::Clients];
         // Only a database has cursors.
         never.extend((self != Self::Levelled).then_some(Feature::Cursors));
         let has = |feature: &Feature| !never.contains(feature) && !lacks.contains(feature);
@@ -88,9 +89,12 @@ impl BuiltIn {
         };
         let promises =
             hello.has(Feature::SurvivesKill).then_some([power, Feature::SurvivesIoErrors]);
-        serve_engine(hello.with(promises.into_iter().flatten()), |dir, seed| {
+        let hello = hello.with(promises.into_iter().flatten());
+        let open = |dir: &std::path::Path, seed| {
             Ok(self.open(&dir.into(), level, &Settings::native(seed, small, durability))?)
-        })
+        };
+        // The checkpointing store can flush only between commits.
+        if self == Self::Checkpoint { serve_engine(hello, open) } else { serve_shared(hello, open) }
     }
 
     /// Opens the store in `dir`, which exists, and creates it if it is not there yet.
