@@ -16,7 +16,7 @@ Cursor = tuple[Any, bytes, bytes | None]
 class LevelDb(Subject[Any]):
     isolation = "serializable"
     transactions = "read_only"
-    single_steps = reverse_scan = persistent = survives_kill = True
+    single_steps = reverse_scan = persistent = survives_kill = clients = True
 
     def __init__(self, flag: str = "") -> None:
         if flag not in ("", "--no-sync"):

@@ -17,7 +17,7 @@ class Lmdb(Subject[Any]):
     isolation = "serializable"
     max_key_bytes = 511
     reverse_scan = single_writer = read_only_begin = exact_conflicts = True
-    persistent = survives_kill = True
+    persistent = survives_kill = clients = True
 
     def __init__(self, flag: str = "") -> None:
         if flag not in ("", "--no-sync"):

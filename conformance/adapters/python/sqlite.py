@@ -6,6 +6,7 @@ import os
 import random
 import sqlite3
 import sys
+import threading
 from contextlib import suppress
 from pathlib import Path
 from sqlite3 import Connection
@@ -26,7 +27,7 @@ def within(start: bytes | None, stop: bytes | None) -> str:
 
 class Sqlite(Subject[Connection]):
     isolation = "serializable"
-    reverse_scan = persistent = survives_kill = True
+    reverse_scan = persistent = survives_kill = clients = True
 
     def __init__(self, *arguments: str) -> None:
         flags = FLAGS.parse_args(arguments)
@@ -44,6 +45,7 @@ class Sqlite(Subject[Connection]):
         self.settings = f"""PRAGMA synchronous = {self.synchronous};
                             PRAGMA cache_size = {pick([2, 2000])};
                             PRAGMA wal_autocheckpoint = {pick([1, 16, 1000])};"""
+        self.admin_lock = threading.Lock()
         self.admin = self.connect(f"""
             PRAGMA page_size = {pick([512, 4096])};
             PRAGMA auto_vacuum = {pick(["NONE", "FULL"])};
@@ -53,7 +55,7 @@ class Sqlite(Subject[Connection]):
 
     def connect(self, script: str) -> Connection:
         # With no timeout, a step that would wait for a lock fails at once.
-        db = sqlite3.connect(self.path, timeout=0, isolation_level=None)
+        db = sqlite3.connect(self.path, timeout=0, isolation_level=None, check_same_thread=False)
         db.executescript(self.settings + script)
         return db
 
@@ -105,7 +107,8 @@ class Sqlite(Subject[Connection]):
 
     def unless_locked(self, statement: str) -> None:
         try:
-            self.admin.executescript(statement)
+            with self.admin_lock:  # racing clients share the connection
+                self.admin.executescript(statement)
         except sqlite3.OperationalError as error:
             if not self.is_conflict(error):
                 raise

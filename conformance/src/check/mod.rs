@@ -25,6 +25,7 @@ use cobbledb_spec::Isolation;
 use cobbledb_spec::machine::{Refusals, Terms};
 
 pub use self::summary::{Progress, Summary, Verdict};
+use crate::oracle::Situation;
 use crate::protocol::{
     Campaign, DiskKind, Error, Feature, Hello, Plan, Scenario, Step, SubjectResult, show,
 };
@@ -228,7 +229,10 @@ impl Check {
             return Err(Error::Usage(format!("there is no shard {index} of {count}")));
         }
         let (found, failures) = rounds::run(self)?;
-        let within_reach = reach::within_reach(&found.menu, &found.campaigns, self.is_built_in);
+        let mut within_reach = reach::within_reach(&found.menu, &found.campaigns, self.is_built_in);
+        if self.is_all_races {
+            within_reach.retain(|it| matches!(it, Situation::OverlappingCommit | Situation::Flush));
+        }
         let (Hello { name, isolation, transactions, .. }, tally) = (found.menu.hello, found.tally);
         let isolation = self.isolation.unwrap_or(isolation);
         Ok(Summary {

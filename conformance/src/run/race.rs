@@ -205,6 +205,7 @@ impl Runner<'_, '_> {
                     None,
                 ));
             }
+            self.run.tally.note(Situation::Flush, last.maintains());
             self.run.tally.conflicts += u64::from(is_refused);
             let Some(id) = last.txn().filter(|_| !is_refused || turn.replies.len() > 1) else {
                 continue;
