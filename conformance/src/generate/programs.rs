@@ -24,9 +24,8 @@ impl Campaign {
 
     /// Whether it is always known which spaces are there to read after its faults.
     pub(crate) fn takes_spaces(self, hello: &Hello) -> bool {
-        let loses_commits =
-            hello.promises_against_power_loss() && !hello.has(Feature::SurvivesPowerLoss);
-        self == Self::Kill || (matches!(self, Self::PowerLoss | Self::Recovery) && !loses_commits)
+        self == Self::Kill
+            || (matches!(self, Self::PowerLoss | Self::Recovery) && !may_lose_commits(hello))
     }
 
     /// The case of `seed` for a program. It is mostly commits, since only those write, and only so much is
@@ -63,13 +62,23 @@ impl Campaign {
         let end = commits.find(|(index, _)| index + 1 >= length).map_or(usize::MAX, |it| it.0 + 1);
         case.steps.truncate(end.min(3 * length));
 
-        add_promises_and_maintenance(&mut case.steps, menu, &mut rng);
-        grow_values(&mut case, menu, &mut rng);
+        // Only a long run of unsynced commits can lose a page in its middle, and keep what follows.
+        let piles_up = self == Self::PowerLoss && may_lose_commits(hello) && rng.bool();
+        if piles_up {
+            case.steps.retain(|step| !step.maintains());
+        } else {
+            add_promises_and_maintenance(&mut case.steps, menu, &mut rng);
+        }
+        grow_values(&mut case, menu, piles_up, &mut rng);
         case.faults = Some(self);
         case.plan.budget = Some(budget);
         case.plan.hello = Some(menu.hello.clone());
         case
     }
+}
+
+fn may_lose_commits(hello: &Hello) -> bool {
+    hello.has(Feature::PrefixAfterPowerLoss) && !hello.has(Feature::SurvivesPowerLoss)
 }
 
 /// Keeps few of the transactions that update nothing. Those are there to hold snapshots open.
@@ -102,9 +111,10 @@ fn add_promises_and_maintenance(steps: &mut Vec<Step>, menu: &Menu, rng: &mut Rn
 }
 
 /// Lengthens some values with bytes that do not compress, as far as the subject's limits allow.
-fn grow_values(case: &mut Scenario, menu: &Menu, rng: &mut Rng) {
+fn grow_values(case: &mut Scenario, menu: &Menu, spans_pages: bool, rng: &mut Rng) {
     let sizes = if menu.allows(Ingredient::LargeValues) { &SIZES[..] } else { &SIZES[..1] };
     let (percent, most) = ([0, 10, 30, 70][rng.usize(..4)], rng.usize(..sizes.len()));
+    let (percent, most) = if spans_pages { (50, 4.min(sizes.len() - 1)) } else { (percent, most) };
     let mut totals = std::collections::BTreeMap::new();
     case.steps
         .iter()
