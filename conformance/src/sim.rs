@@ -1,6 +1,7 @@
 //! A simulated disk, to put under the real engine.
 //!
-//! It keeps apart what reads show and what is durable, and promises no more than [`Fs`] does.
+//! It keeps apart what reads show and what is durable, and promises no more than
+//! [`Fs`](cobbledb::env::Fs) does.
 //! Every choice that it makes follows from its seed.
 //!
 //! ```

@@ -104,7 +104,7 @@ macro_rules! runtime {
                 }
 
                 fn shard() -> usize {
-                    if $shards > 1 { Self::current() as usize % $shards } else { 0 }
+                    if Self::shards() > 1 { Self::current() as usize % Self::shards() } else { 0 }
                 }
 
                 fn pause() {
