@@ -163,9 +163,9 @@ impl Placer<'_> {
                     return Ok(Ok(search.placed().collect()));
                 }
                 let is_proved = outcome == Impossible && cycles == rules.cycles;
-                let whole = is_proved.then(|| || self.whole(0..problem.racers.len() as u32));
+                let whole = || is_proved.then(|| self.whole(0..problem.racers.len() as u32));
                 let part = self.impossible_part(&search, patience, &mut spent);
-                if let Some(part) = part.or_else(|| whole.map(|whole| whole())) {
+                if let Some(part) = part.or_else(whole) {
                     return self.explain(&self.cut_down(part)).map(Err);
                 }
                 line = self.record.table.txn(search.suspects(0).0[0]).line;

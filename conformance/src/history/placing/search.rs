@@ -191,9 +191,8 @@ impl<'a> Search<'a> {
         let mut open = self.open(urgent);
         self.state.work += open.len() as u64;
         let state = &self.state;
-        open.retain(|&it| {
-            !state.is_placed[it as usize] && !(it % 2 == 1 && state.is_needless(it / 2))
-        });
+        open.retain(|&it| !state.is_placed[it as usize]);
+        open.retain(|&it| it % 2 == 0 || !state.is_needless(it / 2));
         let (mut related, mut done) = (vec![self.by_latest[urgent as usize]], 0);
         let (mut touched, mut needed, mut work) = (HashMap::<KeyId, u8>::default(), Vec::new(), 0);
         while done < related.len() && !open.is_empty() {
