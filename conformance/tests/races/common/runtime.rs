@@ -21,14 +21,15 @@ impl Threads for Native {
     }
 }
 
-/// The number that a thread's id wraps, so that threads which start in turn get different shards.
+/// The last number in a thread's id, so that threads which start in turn get different shards. loom's ids
+/// begin with the number of the execution, on which no schedule may depend.
 pub(crate) fn number(thread: impl Hash) -> u64 {
     #[derive(Default)]
     struct Unwrap(u64);
 
     impl Hasher for Unwrap {
         fn write(&mut self, bytes: &[u8]) {
-            self.0 += bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte));
+            self.0 = bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte));
         }
 
         fn finish(&self) -> u64 {

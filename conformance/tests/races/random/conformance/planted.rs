@@ -13,11 +13,11 @@ use crate::{
 const PUBLISHED_EARLY: &str = "a_commit_published_before_it_is_applied_is_caught";
 
 #[track_caller]
-fn assert_caught(test: &str, proposition: &str, execution: Execution) {
+fn assert_caught(test: &str, propositions: &[&str], execution: Execution) {
     for scheduler in [Scheduler::Random, Scheduler::Pct] {
         let failure = search(test, scheduler, 200, execution).expect_err("it should be found");
         println!("{failure}");
-        assert!(failure.starts_with(proposition), "{failure}");
+        assert!(propositions.iter().any(|name| failure.starts_with(name)), "{failure}");
     }
 }
 
@@ -28,20 +28,25 @@ fn applying_late(rng: &mut Rng) -> Verdict<Reached> {
 #[test]
 fn algorithm_1_as_printed_is_caught() {
     let test = "algorithm_1_as_printed_is_caught";
-    assert_caught(test, "lookup_equals_valuation", |_| {
+    assert_caught(test, &["lookup_equals_valuation"], |_| {
         generator::race::<Shuttle, Algorithm1<Shuttle, false>>(3)
     });
 }
 
 #[test]
 fn a_commit_published_before_it_is_applied_is_caught() {
-    assert_caught(PUBLISHED_EARLY, "lookup_equals_valuation", applying_late);
+    // What a read finds in place of the commit decides which of these is blamed.
+    let wrong_reads =
+        ["lookup_equals_valuation", "commits_are_atomic", "aborted_effects_are_invisible"];
+    assert_caught(PUBLISHED_EARLY, &wrong_reads, applying_late);
 }
 
 #[test]
 fn a_commit_acknowledged_before_it_is_synced_is_caught() {
     let test = "a_commit_acknowledged_before_it_is_synced_is_caught";
-    assert_caught(test, "acknowledged_commits_survive", |rng| simulate(rng, Some(Bug::NeverSyncs)));
+    assert_caught(test, &["acknowledged_commits_survive"], |rng| {
+        simulate(rng, Some(Bug::NeverSyncs))
+    });
 }
 
 #[test]
